@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from stmn._compute import Rows
 from stmn._counts.depth import depth_terms
 from stmn._counts.noise import count_sums
 from stmn._counts.thinning import matching_shares, thin
+from stmn._matrix import Rows
 
 
 @pytest.mark.parametrize("size", [0.3, 1, 4])

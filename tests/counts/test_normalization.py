@@ -9,9 +9,9 @@ import pytest
 import scanpy as sc
 from scipy import sparse
 
-from stmn._input.expression import read_expression
+from stmn._input.expression.matrix import read_expression
+from stmn._input.expression.normalization import read_normalization
 from stmn._input.source import Source
-from stmn._input.values import read_normalization
 from tests.tissues import log_normalized, poisson_tissue, thinned
 
 pytestmark = pytest.mark.filterwarnings("ignore:Some cells have zero counts")

@@ -3,7 +3,7 @@ import pytest
 from scipy import linalg, sparse
 from tqdm import tqdm
 
-from stmn._domains.by_laplacian import domains_by_laplacian, elbow, laplacian_spectrum
+from stmn._domains.laplacian import domains_by_laplacian, elbow, laplacian_spectrum
 from stmn._model.posterior.cell_covariance import CellCovariance
 
 

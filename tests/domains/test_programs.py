@@ -3,11 +3,12 @@ import pytest
 from scipy import linalg, sparse
 from scipy.spatial.distance import cdist
 
-from stmn._compute import Rows, Threads
-from stmn._domains import genes
-from stmn._domains.programs import _SHRINKAGE, _autocorrelation_factors, _principal_axes, find_programs
-from stmn._domains.smoothing import clip_outliers
+from stmn._compute import Threads
+from stmn._domains.programs import genes
+from stmn._domains.programs.smoothing import clip_outliers
+from stmn._domains.programs.spatial_signal import _SHRINKAGE, _autocorrelation_factors, _principal_axes, find_programs
 from stmn._domains.spatial_expression import SpatialExpression
+from stmn._matrix import Rows
 
 N_CELLS, N_GENES = 1200, 12
 POSITIONS = np.random.default_rng(0).random((N_CELLS, 2))
@@ -65,8 +66,8 @@ def test_factors_solve_the_dense_eigenproblem(tissue):
 
 @pytest.mark.parametrize(("n_cells", "most_rows"), [(300, 1000), (60, 1000), (300, 10)])
 def test_principal_components_are_those_of_a_dense_svd(n_cells, most_rows, threads, monkeypatch):
-    monkeypatch.setattr("stmn._domains.programs._CELLS_PER_TASK", 70)
-    monkeypatch.setattr("stmn._domains.programs._MOST_ROWS_FOR_EXACT_AXES", most_rows)
+    monkeypatch.setattr("stmn._domains.programs.spatial_signal._CELLS_PER_TASK", 70)
+    monkeypatch.setattr("stmn._domains.programs.spatial_signal._MOST_ROWS_FOR_EXACT_AXES", most_rows)
     rng = np.random.default_rng(0)
     values = (rng.normal(size=(300, 3)) * [3, 2, 1] @ rng.normal(size=(3, 80)) + rng.normal(size=(300, 80))).astype("f")
     values, scales = values[:n_cells], rng.uniform(0.5, 1, 80).astype("f")

@@ -11,7 +11,7 @@ import zarr
 from scipy import sparse
 
 import stmn
-from stmn._input.expression import read_expression
+from stmn._input.expression.matrix import read_expression
 from stmn._input.source import Source
 from stmn._input.tissue import read_tissue
 

@@ -6,7 +6,7 @@ import pytest
 import scanpy as sc
 
 import stmn
-from stmn._input.labels import read_samples
+from stmn._input.cells.labels import read_samples
 from stmn._input.source import Source
 from stmn._input.tissue import read_tissue
 

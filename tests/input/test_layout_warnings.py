@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from stmn._input.positions import read_coordinates
+from stmn._input.cells.positions import read_coordinates
 from stmn._input.tissue import read_layout
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")

@@ -7,7 +7,7 @@ import pytest
 from distributed import Client
 
 import stmn
-from stmn._input.expression import map_chunks
+from stmn._input.expression.matrix import map_chunks
 
 LOCAL = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": None, "processes": False}
 

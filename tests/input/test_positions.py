@@ -8,7 +8,7 @@ import scanpy as sc
 from scipy import sparse
 
 import stmn
-from stmn._input.positions import read_coordinates
+from stmn._input.cells.positions import read_coordinates
 from stmn._input.source import Source
 from stmn._input.tissue import read_tissue
 

@@ -9,8 +9,8 @@ from spatialdata.models import Labels2DModel, PointsModel, ShapesModel, TableMod
 from spatialdata.transformations import Identity, Scale, Translation
 
 import stmn
+from stmn._input.cells.positions import read_coordinates
 from stmn._input.container import unwrap
-from stmn._input.positions import read_coordinates
 
 pytestmark = pytest.mark.filterwarnings("ignore:The index of the dataframe is not monotonic")
 

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import stmn
-from stmn._input.symbols import to_names, to_symbols
+from stmn._input.genes.symbols import to_names, to_symbols
 
 
 @pytest.fixture(params=[object, "category", "string"])

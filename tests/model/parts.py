@@ -3,9 +3,10 @@
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from stmn._compute import Rows, Threads
+from stmn._compute import Threads
 from stmn._geometry.frame import standard_samples
 from stmn._geometry.ordering import order_sample
+from stmn._matrix import Rows
 from stmn._model.blocks import cut_into_blocks
 from stmn._model.design import Design
 from stmn._model.fit import fit_model

@@ -3,10 +3,10 @@ import pytest
 from scipy import sparse, stats
 
 from stmn._compute import Threads, progress_bar, split_by_sample
-from stmn._compute.residuals import Residuals
-from stmn._compute.sparse_rows import gather_rows
+from stmn._matrix.sparse_rows import gather_rows
 from stmn._network.coexpression.factors import fit_factors, learn_shrinkage, noise_edge
 from stmn._network.coexpression.partners import _largest_in_rows, benjamini_hochberg
+from stmn._stats.residuals import Residuals
 
 
 def as_rows(values, *, on_disk=False):
@@ -16,7 +16,7 @@ def as_rows(values, *, on_disk=False):
 
 @pytest.mark.parametrize("on_disk", [False, True])
 def test_sparse_rows_match_the_dense_matrix(on_disk, monkeypatch):
-    monkeypatch.setattr("stmn._compute.sparse_rows.CACHED_VALUES", 60)
+    monkeypatch.setattr("stmn._matrix.sparse_rows.CACHED_VALUES", 60)
     rng = np.random.default_rng(0)
     values = rng.poisson(0.8, (100, 50)).astype(float)
     values[:, 0] -= 0.5  # a scaled gene, whose lowest value is not zero

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
-from stmn._compute import partial_correlations, unit_diagonal
-from stmn._network.compositional import Correction, correcting_transform, fit_correction
-from stmn._network.direct import direct_edges
+from stmn._network.edges.compositional import Correction, correcting_transform, fit_correction
+from stmn._network.edges.direct import direct_edges
 from stmn._network.pairs import p_beyond
+from stmn._stats.correlations import partial_correlations, unit_diagonal
 from tests.tissues import chains
 
 

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from stmn._network.differences import GroupEstimate, difference_p_values
-from stmn._network.groups import _influences
+from stmn._network.comparison.differences import GroupEstimate, difference_p_values
+from stmn._network.comparison.groups import _influences
 from stmn._network.pairs import q_values
 
 N_PAIRS = 20_000

@@ -5,9 +5,9 @@ from sklearn.metrics import adjusted_rand_score
 
 from benchmarks.modules import SCENARIOS
 from benchmarks.planted import modular_network
-from stmn._compute import unit_diagonal
-from stmn._compute.sparse_rows import gather_rows
+from stmn._matrix.sparse_rows import gather_rows
 from stmn._network.modules import find_modules, score_cells
+from stmn._stats.correlations import unit_diagonal
 
 N_CELLS = 1500
 

@@ -6,9 +6,9 @@ from sklearn.neighbors import kneighbors_graph
 
 import stmn
 from benchmarks.gene_selection import draw_counts
-from stmn._compute.sparse_rows import gather_rows
 from stmn._genes.posterior import choose_at_fdr
 from stmn._genes.score_test import spatial_z_scores
+from stmn._matrix.sparse_rows import gather_rows
 
 
 def scores(adata, **options):

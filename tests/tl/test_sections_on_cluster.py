@@ -7,7 +7,7 @@ import zarr
 from distributed import Client, LocalCluster
 
 import stmn
-from stmn._model.cluster_study import ClusterStudy
+from stmn._model.worker_cells import WorkerCells
 
 pytestmark = pytest.mark.filterwarnings("ignore:Writing zarr v2", "ignore:Port 8787")
 OPTIONS = {"library_key": "sample", "covariates": "area", "n_iter": 6}
@@ -16,10 +16,10 @@ OPTIONS = {"library_key": "sample", "covariates": "area", "n_iter": 6}
 @pytest.fixture(scope="module", autouse=True)
 def small_limits():
     with pytest.MonkeyPatch.context() as patch:
-        for module in ("stmn._model.fit", "stmn._input.placement"):
+        for module in ("stmn._model.fit", "stmn._input.expression.on_workers"):
             patch.setattr(f"{module}.LARGEST_WHOLE_PILOT", 0)
         patch.setattr("stmn._model.fit._PILOT_CELLS", 1000)
-        patch.setattr("stmn._input.genes.N_TOP_GENES", 16)
+        patch.setattr("stmn._input.genes.choice.N_TOP_GENES", 16)
         yield
 
 
@@ -50,9 +50,9 @@ def client():
 @pytest.fixture
 def lazy(store, local, monkeypatch):
     """The study on disk, while this process may not read the expression for itself."""
-    monkeypatch.setattr("stmn._input.expression.spool", None)
-    monkeypatch.setattr("stmn._input.genes.read_cells", None)
-    monkeypatch.setattr("stmn._compute.cluster._from_threads", None)
+    monkeypatch.setattr("stmn._input.expression.matrix.spool", None)
+    monkeypatch.setattr("stmn._input.genes.choice.read_cells", None)
+    monkeypatch.setattr("stmn._compute.workers._from_threads", None)
     adata = ad.read_zarr(store)
     adata.X = ad.experimental.read_elem_lazy(zarr.open(store, mode="r")["X"], chunks=(500, -1))
     return adata
@@ -80,13 +80,13 @@ def test_workers_give_the_local_fit(lazy, local, client):
 )
 def test_workers_give_the_local_domains(store, client, monkeypatch, fit_options, options):
     for name in ("_FEWEST_CELLS", "_MOST_CELLS"):
-        monkeypatch.setattr(f"stmn._domains.programs.{name}", 1500)
+        monkeypatch.setattr(f"stmn._domains.programs.spatial_signal.{name}", 1500)
     adata = ad.read_zarr(store)
     adata.obs["side"] = adata.obs["sample"] == "sample_1"
     stmn.tl.fit(adata, **OPTIONS | fit_options | {"n_iter": 4})
     local = stmn.tl.spectral_domains(adata, copy=True, **options)
     adata.X = ad.experimental.read_elem_lazy(zarr.open(store, mode="r")["X"], chunks=(500, -1))
-    monkeypatch.setattr("stmn._input.expression.spool", None)
+    monkeypatch.setattr("stmn._input.expression.matrix.spool", None)
     stmn.tl.spectral_domains(adata, client=client, **options)
     assert (adata.obs["stmn_domain"] == local.obs["stmn_domain"]).mean() > 0.999
     np.testing.assert_allclose(adata.obs["stmn_domain_confidence"], local.obs["stmn_domain_confidence"], atol=1e-3)
@@ -97,14 +97,14 @@ def test_workers_give_the_local_domains(store, client, monkeypatch, fit_options,
 
 
 def test_a_worker_may_be_lost_with_its_sections(lazy, local, client, monkeypatch):
-    finish, workers = ClusterStudy.finish, set(client.nthreads())
+    finish, workers = WorkerCells.finish, set(client.nthreads())
 
     def lose_a_worker_and_finish(self, *arguments):
         [address] = client.who_has(self.blocks.futures[:1]).popitem()[1]
         client.sync(next(w for w in client.cluster.workers.values() if w.address == address).close)
         return finish(self, *arguments)
 
-    monkeypatch.setattr(ClusterStudy, "finish", lose_a_worker_and_finish)
+    monkeypatch.setattr(WorkerCells, "finish", lose_a_worker_and_finish)
     stmn.tl.fit(lazy, client=client, **OPTIONS)
     assert workers - set(client.nthreads())
     assert_same_network(lazy, local)

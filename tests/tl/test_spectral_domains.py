@@ -7,7 +7,8 @@ from scipy import sparse
 from sklearn.metrics import adjusted_rand_score, roc_auc_score
 
 import stmn
-from stmn._domains import by_programs, programs
+from stmn._domains import by_programs
+from stmn._domains.programs import spatial_signal as programs
 from stmn.get._domain_selection import domain_selection
 from stmn.get._programs import program_scores
 from tests.stripes import accuracy, domains_of, joined, stripes

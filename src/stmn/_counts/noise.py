@@ -15,14 +15,14 @@ from scipy.special import comb
 
 from stmn._compute import slices
 from stmn._compute.block_sizes import TASK_VALUES
-from stmn._compute.logarithms import expm1_in_place
+from stmn._matrix.logarithms import expm1_in_place
 
 if TYPE_CHECKING:
     from collections.abc import Callable, Iterable
 
     from scipy import sparse
 
-    from stmn._compute import Rows
+    from stmn._matrix import Rows
 
 _LARGEST_GAIN = 4.0  # in medians
 _N_TERMS = 4

@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING, Literal, TypeAlias
 import numpy as np
 
 from stmn._compute import split_by_sample
-from stmn._compute.rows import LogScaling
 from stmn._counts.recognition import LEAST_SHARE
+from stmn._matrix.rows import LogScaling
 
 if TYPE_CHECKING:
     from collections.abc import Iterable
 
-    from stmn._compute import Rows
     from stmn._counts.totals import CellTotals
+    from stmn._matrix import Rows
 
 Values: TypeAlias = Literal["counts", "log_normalized", "log_proportions", "as_is"]
 """What the user brought. `"log_proportions"` are normalised and logged, with no counts to be found behind them."""

@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import sparse
 
-from stmn._compute import Rows, slices
+from stmn._compute import slices
 from stmn._compute.block_sizes import TASK_VALUES
-from stmn._compute.rows import LogScaling
+from stmn._matrix import Rows
+from stmn._matrix.rows import LogScaling
 
 if TYPE_CHECKING:
     from numpy.random import Generator

@@ -15,7 +15,7 @@ from stmn._counts.recognition import Form, find_units, recognize, smallest_disti
 if TYPE_CHECKING:
     from collections.abc import Callable, Iterable
 
-    from stmn._compute import Rows
+    from stmn._matrix import Rows
 
 _N_PROBED_CELLS = (32, 128)
 _SHORTEST_RUN = 32

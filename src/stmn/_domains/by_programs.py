@@ -10,21 +10,21 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from stmn._compute import begin_stage
-from stmn._domains.embedding import embed
+from stmn._domains.clustering.merging import cluster, information_curve
+from stmn._domains.clustering.mixture import Points, one_hot
 from stmn._domains.labels import evenly_chosen, ordered_by_size, with_every_domain
-from stmn._domains.merging import cluster, information_curve
-from stmn._domains.mixture import Points, one_hot
 from stmn._domains.model import confidence, votes
-from stmn._domains.programs import N_PROGRAMS, find_programs
-from stmn._domains.smoothing import LIGHT_SMOOTHING
+from stmn._domains.programs.embedding import embed
+from stmn._domains.programs.smoothing import LIGHT_SMOOTHING
+from stmn._domains.programs.spatial_signal import N_PROGRAMS, find_programs
 from stmn._domains.types import Curve, Domains
 
 if TYPE_CHECKING:
     from tqdm import tqdm
 
     from stmn._compute import Threads
-    from stmn._domains.embedding import Embedding
-    from stmn._domains.programs import Programs
+    from stmn._domains.programs.embedding import Embedding
+    from stmn._domains.programs.spatial_signal import Programs
     from stmn._domains.spatial_expression import SpatialExpression
 
 _LEARNING_CELLS = 6000

@@ -9,14 +9,14 @@ import numpy as np
 
 from stmn._compute import slices
 from stmn._compute.block_sizes import TASK_CELLS
-from stmn._domains.smoothing import clip_outliers
+from stmn._domains.programs.smoothing import clip_outliers
 
 if TYPE_CHECKING:
     from stmn._compute import Threads
-    from stmn._domains.graph import NeighborGraph
-    from stmn._domains.mixture import Classifier
-    from stmn._domains.novelty import KnownTissue
+    from stmn._domains.clustering.mixture import Classifier
     from stmn._domains.spatial_expression import SpatialExpression
+    from stmn._domains.transfer.novelty import KnownTissue
+    from stmn._geometry.graph import NeighborGraph
 
 
 @dataclass(frozen=True)

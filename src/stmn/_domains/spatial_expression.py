@@ -10,14 +10,15 @@ import numpy as np
 
 from stmn._compute import slices, split_by_sample
 from stmn._compute.block_sizes import TASK_VALUES
-from stmn._domains.graph import NeighborGraph
 from stmn._domains.labels import evenly_chosen
 from stmn._geometry.frame import standard_samples
+from stmn._geometry.graph import NeighborGraph
 
 if TYPE_CHECKING:
     from collections.abc import Callable
 
-    from stmn._compute import Rows, Threads
+    from stmn._compute import Threads
+    from stmn._matrix import Rows
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from stmn._geometry.kdtree import nearest_neighbors
 if TYPE_CHECKING:
     from scipy import sparse
 
-    from stmn._compute import Rows
+    from stmn._matrix import Rows
 
 _N_NEIGHBORS = 6
 _MAX_CENTERS = 20_000  # the standard error of Moran's I is then about 0.003

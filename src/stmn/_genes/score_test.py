@@ -14,12 +14,12 @@ from scipy import sparse
 from scipy.special import gammaincc, ndtri
 
 from stmn._compute import Threads, progress_bar, slices, split_by_sample
-from stmn._compute.residuals import Residuals, column_squares, inverse_root
 from stmn._counts.depth import depth_terms
 from stmn._genes.kernels import CELLS_PER_KNOT, kernel_roots
+from stmn._stats.residuals import Residuals, column_squares, inverse_root
 
 if TYPE_CHECKING:
-    from stmn._compute.sparse_rows import SparseRows
+    from stmn._matrix.sparse_rows import SparseRows
 
 _FEWEST_CELLS = 16
 _LARGEST_RISE = 0.2  # of a z-score by the correction for skewness

@@ -11,7 +11,8 @@ from stmn._compute import slices, split_by_sample
 from stmn._geometry.kdtree import KDTree
 
 if TYPE_CHECKING:
-    from stmn._compute import Rows, Threads
+    from stmn._compute import Threads
+    from stmn._matrix import Rows
 
 _LATTICE = 2.0**-20  # in spacings: coarse enough to absorb rounding errors, which would otherwise break ties
 _NEGLIGIBLE = 1e-6

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from stmn._compute import compiled
-from stmn._compute.sparse_product import sparse_product
+from stmn._matrix.sparse_product import sparse_product
 
 
 @dataclass(frozen=True)

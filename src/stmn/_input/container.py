@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any, Literal
 import pandas as pd
 from anndata import AnnData
 
-from stmn._input.elements import forget_centroids, link_elements
-from stmn._input.messages import closest, first_few
+from stmn._input.cells.centroids import forget_centroids, link_elements
+from stmn._input.checks.messages import closest, first_few
 
 if TYPE_CHECKING:
     from collections.abc import Mapping

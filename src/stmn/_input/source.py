@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING
 import pandas as pd
 from anndata import AnnData
 
-from stmn._input.arguments import check_choice
-from stmn._input.labels import resolve_library_key
+from stmn._input.cells.labels import resolve_library_key
+from stmn._input.checks.arguments import check_choice
 
 if TYPE_CHECKING:
     from collections.abc import Sequence
 
-    from stmn._input.genes import GeneChoice
-    from stmn._input.labels import LibraryKey
+    from stmn._input.cells.labels import LibraryKey
+    from stmn._input.genes.choice import GeneChoice
 
 
 @dataclass(frozen=True)

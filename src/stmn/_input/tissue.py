@@ -7,18 +7,18 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from stmn._compute.cluster import computing_on
-from stmn._input.genes import AUTO, gene_names, pick_genes, refuse_non_finite, refuse_repeated, requested_genes
-from stmn._input.labels import read_covariates, read_samples, resolve_library_key
-from stmn._input.messages import first_few, warn
-from stmn._input.off_tissue import warn_of_spots_off_tissue
-from stmn._input.overlap import warn_of_overlap
-from stmn._input.placeholders import check_placeholders
-from stmn._input.placement import place_sections, read_columns
-from stmn._input.positions import read_coordinates
+from stmn._compute.workers import computing_on
+from stmn._input.cells.labels import read_covariates, read_samples, resolve_library_key
+from stmn._input.cells.off_tissue import warn_of_spots_off_tissue
+from stmn._input.cells.overlap import warn_of_overlap
+from stmn._input.cells.positions import read_coordinates
+from stmn._input.cells.unknown_positions import check_placeholders
+from stmn._input.checks.messages import first_few, warn
+from stmn._input.expression.gene_checks import survey
+from stmn._input.expression.normalization import read_normalization
+from stmn._input.expression.on_workers import place_sections, read_columns
+from stmn._input.genes.choice import AUTO, gene_names, pick_genes, refuse_non_finite, refuse_repeated, requested_genes
 from stmn._input.source import expression_holder, holder_mask
-from stmn._input.survey import survey
-from stmn._input.values import read_normalization
 from stmn._model.types import Tissue
 
 if TYPE_CHECKING:
@@ -26,11 +26,11 @@ if TYPE_CHECKING:
     from anndata import AnnData
     from distributed import Client
 
-    from stmn._compute import Rows
     from stmn._counts.normalization import Normalization
-    from stmn._input.genes import GeneChoice
-    from stmn._input.labels import LibraryKey
+    from stmn._input.cells.labels import LibraryKey
+    from stmn._input.genes.choice import GeneChoice
     from stmn._input.source import Source
+    from stmn._matrix import Rows
 
 
 @dataclass(frozen=True)

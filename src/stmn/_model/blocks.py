@@ -13,8 +13,9 @@ from stmn._geometry.frame import evenly_spread
 from stmn._geometry.pairs import Pairs
 
 if TYPE_CHECKING:
-    from stmn._compute import Rows, Threads
+    from stmn._compute import Threads
     from stmn._geometry.ordering import Ordering
+    from stmn._matrix import Rows
     from stmn._model.design import Design
 
 

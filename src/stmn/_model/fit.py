@@ -9,16 +9,16 @@ import numpy as np
 
 from stmn._compute import Threads, progress_bar
 from stmn._compute.block_sizes import LARGEST_WHOLE_PILOT
-from stmn._compute.cluster_rows import ClusterRows
+from stmn._matrix.worker_rows import WorkerRows
 from stmn._model.blocks import count_cells
-from stmn._model.cluster_study import ClusterStudy
 from stmn._model.design import Design
 from stmn._model.inference.chains import sample_posterior
 from stmn._model.inference.runners import LocalRunner
 from stmn._model.inference.variational import Variational
+from stmn._model.local_cells import LocalCells
 from stmn._model.posterior.assembly import assemble
 from stmn._model.prior.cells import KernelPrior, PaperPrior
-from stmn._model.study import LocalStudy
+from stmn._model.worker_cells import WorkerCells
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -58,15 +58,15 @@ def fit_model(
         progress_bar("Ordering", total=len(tissue.samples), show=progress) as bar,
     ):
         design = Design(tissue, center=settings.center)
-        study: LocalStudy | ClusterStudy
-        if isinstance(tissue.expression, ClusterRows):
-            study = ClusterStudy(tissue.expression, tissue.coordinates, design, settings, threads, bar)
+        study: LocalCells | WorkerCells
+        if isinstance(tissue.expression, WorkerRows):
+            study = WorkerCells(tissue.expression, tissue.coordinates, design, settings, threads, bar)
         else:
-            study = LocalStudy.of_tissue(tissue, design, settings, threads, bar, client)
+            study = LocalCells.of_tissue(tissue, design, settings, threads, bar, client)
         schedule = _Schedule(study, design, tissue.expression.shape, settings, threads, bar)
         estimate, converged = schedule.converge()
         if settings.method == "gibbs":
-            assert isinstance(study, LocalStudy)
+            assert isinstance(study, LocalCells)
             curvature = schedule.variational.curvature * count_cells(study.blocks) / count_cells(schedule.pilot)
             estimate = sample_posterior(study.blocks, estimate, curvature, settings, rng=rng, threads=threads, bar=bar)
             converged = True
@@ -79,7 +79,7 @@ class _Schedule:
 
     def __init__(
         self,
-        study: LocalStudy | ClusterStudy,
+        study: LocalCells | WorkerCells,
         design: Design,
         shape: tuple[int, int],
         settings: Settings,
@@ -100,7 +100,7 @@ class _Schedule:
             Variational, design=design, threads=threads, bar=bar, fix_genes=settings.method == "map", n_cells=n_cells
         )
         if settings.prior == "paper":
-            assert isinstance(study, LocalStudy)
+            assert isinstance(study, LocalCells)
             study.arrange(PaperPrior())
             self.pilot = study.blocks if self._is_whole else study.some_blocks(share)
             self.variational = start(PaperPrior(), self.pilot)

@@ -11,9 +11,9 @@ if TYPE_CHECKING:
     import numpy as np
     from scipy import sparse
 
-    from stmn._compute import Rows
-    from stmn._compute.sections import ClusterSections
+    from stmn._compute.per_sample import WorkerSamples
     from stmn._counts.normalization import Values
+    from stmn._matrix import Rows
 
 
 @dataclass(frozen=True)
@@ -21,7 +21,7 @@ class Tissue:
     """Validated input: finite values, at least three cells, and at least two genes, none of them constant."""
 
     expression: Rows
-    """Or `ClusterRows`, for a tissue that workers hold section by section."""
+    """Or `WorkerRows`, for a tissue that workers hold section by section."""
     coordinates: np.ndarray
     """Cells × 1, 2 or 3, float64. Positions may repeat, and axes may be constant."""
     samples: np.ndarray
@@ -114,7 +114,7 @@ class Posterior:
 
     Without `store_obsp` it has no entries, and neither has `factor` if there are `sections`.
     """
-    sections: ClusterSections[FittedCells] | None
+    sections: WorkerSamples[FittedCells] | None
     """Each section's part, if the cells are on the workers of a cluster."""
     metrics: np.ndarray
     """Samples × p × p, symmetric with determinant 1. The model measures distance in `coordinates @ metrics[sample]`."""

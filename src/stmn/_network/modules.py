@@ -10,12 +10,13 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.special import ndtri
 
-from stmn._compute import compiled, unit_diagonal
+from stmn._compute import compiled
+from stmn._stats.correlations import unit_diagonal
 
 if TYPE_CHECKING:
     from collections.abc import Callable, Iterable
 
-    from stmn._compute.sparse_rows import SparseRows
+    from stmn._matrix.sparse_rows import SparseRows
 
 _FAMILY_ERROR = 0.2
 _LINKS_PER_GENE = 15

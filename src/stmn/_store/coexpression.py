@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from stmn._input.genes import gene_names
+from stmn._input.genes.choice import gene_names
 from stmn._network.coexpression.types import Coexpression, Partners
 from stmn._store.records import Result, as_strings, read_record, write_result
 

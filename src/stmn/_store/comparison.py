@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from stmn._network.network import Network
+from stmn._network.edges.network import Network
 from stmn._store.records import Result, as_strings, optional_array, read_record, write_result
 
 if TYPE_CHECKING:

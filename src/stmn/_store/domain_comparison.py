@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from stmn._domains.differences import Differences
+from stmn._input.cells.labels import sample_columns
 from stmn._input.container import read_column
-from stmn._input.labels import sample_columns
 from stmn._store.fit import read_library_key
 from stmn._store.modules import MODULES
 from stmn._store.records import Result, as_strings, read_record, result_keys, write_result

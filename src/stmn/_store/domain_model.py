@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from stmn._domains.mixture import Classifier
+from stmn._domains.clustering.mixture import Classifier
 from stmn._domains.model import DomainModel, Features
-from stmn._domains.novelty import KnownTissue
+from stmn._domains.transfer.novelty import KnownTissue
 from stmn._store.fingerprints import digest
 from stmn._store.records import FORMAT_VERSION, as_strings
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from stmn._domains.by_laplacian import elbow
+from stmn._domains.laplacian import elbow
 from stmn._store.colors import colors_entry
 from stmn._store.domain_model import model_record
 from stmn._store.records import Result, as_strings, read_record, write_result
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
     from anndata import AnnData
 
-    from stmn._domains.transfer import Transfer
+    from stmn._domains.transfer.labeling import Transfer
     from stmn._domains.types import Curve, Domains
     from stmn._input.source import Source
 

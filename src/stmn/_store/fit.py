@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from stmn._compute.rows import LogScaling
 from stmn._counts.normalization import Normalization
-from stmn._input.positions import bounding_boxes
+from stmn._input.cells.positions import bounding_boxes
 from stmn._input.source import Source
+from stmn._matrix.rows import LogScaling
 from stmn._model.types import Settings, Tissue
-from stmn._network.network import Network
+from stmn._network.edges.network import Network
 from stmn._store.fingerprints import digest, entries_checksum, factor_digest
 from stmn._store.fit_checks import check_matrices, read_fitted_tissue, refuse_stale
 from stmn._store.records import Result, as_strings, optional_array, read_record, write_result

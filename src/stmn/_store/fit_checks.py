@@ -10,15 +10,15 @@ import pandas as pd
 from scipy import sparse
 
 from stmn._counts.normalization import Normalization
-from stmn._input.genes import find, gene_names
-from stmn._input.labels import read_covariates, read_samples, sample_columns
-from stmn._input.messages import first_few
-from stmn._input.placement import place_sections, read_columns
-from stmn._input.positions import read_coordinates
+from stmn._input.cells.labels import read_covariates, read_samples, sample_columns
+from stmn._input.cells.positions import read_coordinates
+from stmn._input.checks.messages import first_few
+from stmn._input.expression.gene_checks import survey
+from stmn._input.expression.normalization import read_normalization
+from stmn._input.expression.on_workers import place_sections, read_columns
+from stmn._input.genes.choice import find, gene_names
 from stmn._input.source import Source, expression_holder
-from stmn._input.survey import survey
 from stmn._input.tissue import make_tissue
-from stmn._input.values import read_normalization
 from stmn._model.types import Tissue
 from stmn._store.fingerprints import digest, entries_checksum
 

@@ -7,20 +7,20 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from stmn._input.cells.labels import read_samples
+from stmn._input.checks.messages import first_few, warn
 from stmn._input.container import read_column
-from stmn._input.genes import find, gene_names
-from stmn._input.labels import read_samples
-from stmn._input.messages import first_few, warn
+from stmn._input.expression.normalization import read_present_normalization
+from stmn._input.expression.sparse import read_sparse
+from stmn._input.genes.choice import find, gene_names
 from stmn._input.source import expression_holder
-from stmn._input.transcriptome import read_sparse
-from stmn._input.values import read_present_normalization
 from stmn._store.records import Result, as_strings, read_record, result_keys, write_result
 
 if TYPE_CHECKING:
     from anndata import AnnData
 
-    from stmn._compute.sparse_rows import SparseRows
     from stmn._input.source import Source
+    from stmn._matrix.sparse_rows import SparseRows
     from stmn._network.modules import Modules
 
 MODULES = "gene_modules"

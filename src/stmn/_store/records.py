@@ -18,8 +18,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from stmn._input.checks.messages import first_few, start_recording_warnings, stop_recording_warnings, warn
 from stmn._input.container import read_column
-from stmn._input.messages import first_few, start_recording_warnings, stop_recording_warnings, warn
 from stmn._store.slots import MAPPINGS, TABLES, check_not_backed_view, write_slots
 
 if TYPE_CHECKING:

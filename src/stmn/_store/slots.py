@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from stmn._input.cells.centroids import centroids_to_store
+from stmn._input.checks.messages import warn
 from stmn._input.container import duplicate
-from stmn._input.elements import centroids_to_store
-from stmn._input.messages import warn
 
 if TYPE_CHECKING:
     from collections.abc import Collection, Mapping

@@ -7,8 +7,9 @@ import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
-from stmn._compute import slices, unit_diagonal
+from stmn._compute import slices
 from stmn._docs import doc_params
+from stmn._stats.correlations import unit_diagonal
 from stmn.datasets._simulation import cell_table, check_sizes, numbered
 
 _LAYER_BORDERS = np.array([0.14, 0.38, 0.55, 0.8])

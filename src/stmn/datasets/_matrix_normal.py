@@ -9,9 +9,9 @@ from anndata import AnnData
 from scipy import linalg, special
 from scipy.spatial.distance import pdist, squareform
 
-from stmn._compute import partial_correlations, unit_diagonal
 from stmn._docs import doc_params
-from stmn._input.arguments import check_choice
+from stmn._input.checks.arguments import check_choice
+from stmn._stats.correlations import partial_correlations, unit_diagonal
 from stmn.datasets._simulation import cell_table, check_sizes, numbered
 
 _SCALE_CORRELATION = 0.5

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from stmn._input.arguments import check_count
+from stmn._input.checks.arguments import check_count
 
 
 def check_sizes(n_cells: int, n_genes: int, n_samples: int) -> None:

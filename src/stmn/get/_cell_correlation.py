@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from stmn._docs import doc_params
+from stmn._input.checks.limits import check_fits_in_memory
 from stmn._input.container import unwrap
-from stmn._input.genes import find
-from stmn._input.limits import check_fits_in_memory
+from stmn._input.genes.choice import find
 from stmn._model.posterior.cell_covariance import CellCovariance
 from stmn._store.fit import read_cell_fit
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from stmn._compute import slices
-from stmn._input.arguments import check_count
+from stmn._input.checks.arguments import check_count
 from stmn._input.container import unwrap
 from stmn._model.posterior.cell_covariance import CellCovariance
 from stmn._model.prior.kernel import kernel_correlation

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from stmn._docs import doc_params
-from stmn._input.arguments import check_count
+from stmn._input.checks.arguments import check_count
 from stmn._input.container import unwrap
-from stmn._input.symbols import to_symbols
+from stmn._input.genes.symbols import to_symbols
 from stmn._store.coexpression import read_coexpression
 
 if TYPE_CHECKING:

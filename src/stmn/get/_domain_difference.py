@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from stmn._docs import doc_params
-from stmn._input.arguments import check_fraction
+from stmn._input.cells.groups import find_group
+from stmn._input.checks.arguments import check_fraction
+from stmn._input.checks.messages import first_few
 from stmn._input.container import unwrap
-from stmn._input.groups import find_group
-from stmn._input.messages import first_few
 from stmn._network.pairs import q_values
 from stmn._store.domain_comparison import read_domain_comparison
 

@@ -9,10 +9,10 @@ import pandas as pd
 from scipy import sparse
 
 from stmn._docs import doc_params
-from stmn._input.arguments import check_fraction
+from stmn._input.checks.arguments import check_fraction
 from stmn._input.container import unwrap
-from stmn._input.gene_sets import read_gene_sets
-from stmn._input.symbols import to_symbols
+from stmn._input.genes.gene_sets import read_gene_sets
+from stmn._input.genes.symbols import to_symbols
 from stmn._network.coexpression.partners import benjamini_hochberg
 from stmn._store.modules import read_module_table
 
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from anndata import AnnData
     from spatialdata import SpatialData
 
-    from stmn._input.gene_sets import GeneSets
+    from stmn._input.genes.gene_sets import GeneSets
 
 
 @doc_params

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from stmn._docs import doc_params
-from stmn._input.arguments import check_fraction
+from stmn._input.cells.groups import find_group
+from stmn._input.checks.arguments import check_fraction
+from stmn._input.checks.messages import first_few
 from stmn._input.container import unwrap
-from stmn._input.groups import find_group
-from stmn._input.messages import first_few
-from stmn._input.symbols import to_symbols
+from stmn._input.genes.symbols import to_symbols
 from stmn._network.pairs import pair_genes, q_values
 from stmn._store.comparison import read_comparison
 

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from stmn._docs import doc_params
-from stmn._input.arguments import check_count
+from stmn._input.checks.arguments import check_count
+from stmn._input.checks.messages import closest, warn
 from stmn._input.container import unwrap
-from stmn._input.genes import gene_names
-from stmn._input.messages import closest, warn
-from stmn._input.symbols import to_names, to_symbols
+from stmn._input.genes.choice import gene_names
+from stmn._input.genes.symbols import to_names, to_symbols
 from stmn._store.coexpression import read_coexpression
 from stmn.get._coexpression import pair_columns
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from stmn._docs import doc_params
 from stmn._input.container import unwrap
-from stmn._input.symbols import to_symbols
+from stmn._input.genes.symbols import to_symbols
 from stmn._store.domains import read_program_scores, read_programs
 
 if TYPE_CHECKING:

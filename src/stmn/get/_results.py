@@ -11,11 +11,11 @@ import pandas as pd
 from stmn._compute import slices
 from stmn._compute.block_sizes import CHUNK_VALUES
 from stmn._input.container import read_column, unwrap
-from stmn._input.expression import read_expression
-from stmn._input.genes import gene_names
+from stmn._input.expression.matrix import read_expression
+from stmn._input.expression.normalization import read_present_normalization
+from stmn._input.genes.choice import gene_names
+from stmn._input.genes.symbols import to_symbols
 from stmn._input.source import Source, expression_holder
-from stmn._input.symbols import to_symbols
-from stmn._input.values import read_present_normalization
 from stmn._store.history import StoredResult, read_history
 from stmn._store.modules import read_module_table
 from stmn._store.records import read_record
@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from scipy import sparse
     from spatialdata import SpatialData
 
-    from stmn._compute import Rows
+    from stmn._matrix import Rows
 
 _DOMAIN_KINDS = ("spectral_domains", "transfer_domains")
 

@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from stmn._input.cells.labels import read_labels, read_samples, resolve_library_key, sample_columns
+from stmn._input.cells.overlap import FIELD_NAME
+from stmn._input.cells.positions import bounding_boxes, has_positions, read_coordinates
+from stmn._input.checks.messages import closest, first_few, warn
 from stmn._input.container import read_column, unwrap
-from stmn._input.images import Image, read_image, read_slides
-from stmn._input.labels import read_labels, read_samples, resolve_library_key, sample_columns
-from stmn._input.messages import closest, first_few, warn
-from stmn._input.overlap import FIELD_NAME
-from stmn._input.positions import bounding_boxes, has_positions, read_coordinates
-from stmn._input.slides import lie_side_by_side, names_another_slide, slide_column, slides_by_column
+from stmn._input.images.matching import lie_side_by_side, names_another_slide, slide_column, slides_by_column
+from stmn._input.images.pixels import Image, read_image, read_slides
 from stmn._store.colors import label_colors
 from stmn._store.slides import read_source
 
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from anndata import AnnData
     from spatialdata import SpatialData
 
-    from stmn._input.labels import LibraryKey
+    from stmn._input.cells.labels import LibraryKey
     from stmn._store.slides import Layout
 
 

@@ -5,9 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+from stmn._input.checks.messages import closest, first_few
 from stmn._input.container import unwrap
-from stmn._input.messages import closest, first_few
-from stmn._input.symbols import to_names, to_symbols
+from stmn._input.genes.symbols import to_names, to_symbols
 
 if TYPE_CHECKING:
     from collections.abc import Collection

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
-from stmn._input.messages import warn
+from stmn._input.checks.messages import warn
 from stmn.pl._common import literal
 from stmn.pl._maps import as_seen
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Unpack
 import pandas as pd
 
 from stmn._docs import doc_params
-from stmn._input.arguments import check_choice
+from stmn._input.checks.arguments import check_choice
 from stmn.get._colors import remember_colors
 from stmn.get._sections import choose, labels, sections
 from stmn.pl._categories import apply_palette, label_on_data

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from stmn._docs import doc_params
-from stmn._input.arguments import check_count
+from stmn._input.checks.arguments import check_count
 from stmn.get._enrichment import enrichment as enrichment_table
 from stmn.get._sections import choose
 from stmn.pl._common import finish, literal, open_frame, single_axes

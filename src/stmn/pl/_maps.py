@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any, TypedDict
 import numpy as np
 from scipy.spatial import KDTree
 
-from stmn._input.arguments import check_count, check_fraction, check_positive
-from stmn._input.messages import closest
+from stmn._input.checks.arguments import check_count, check_fraction, check_positive
+from stmn._input.checks.messages import closest
 from stmn.pl._common import literal, panels
 
 if TYPE_CHECKING:

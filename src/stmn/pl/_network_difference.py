@@ -10,8 +10,8 @@ import numpy as np
 
 from stmn import get
 from stmn._docs import doc_params
-from stmn._input.arguments import check_choice, check_count
-from stmn._input.messages import first_few
+from stmn._input.checks.arguments import check_choice, check_count
+from stmn._input.checks.messages import first_few
 from stmn.get._colors import group_colors
 from stmn.get._network_difference import compared, edges_by_group
 from stmn.get._symbols import shown_genes

@@ -2,7 +2,7 @@
 
 import networkx as nx
 
-from stmn._input.arguments import check_count
+from stmn._input.checks.arguments import check_count
 
 
 def edges_around(graph: nx.Graph, genes: list[str]) -> nx.Graph:

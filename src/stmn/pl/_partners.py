@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from stmn._docs import doc_params
-from stmn._input.arguments import check_fraction
+from stmn._input.checks.arguments import check_fraction
 from stmn.get._partners import N_SHOWN
 from stmn.get._partners import partners as partner_table
 from stmn.pl._common import NEUTRAL, POSITIVE, finish, literal, open_frame, single_axes

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from stmn._docs import doc_params
-from stmn._input.arguments import check_fraction
+from stmn._input.checks.arguments import check_fraction
 from stmn._report import Contents, Labels, write_report
 from stmn.get import _results as stored
 from stmn.get._colors import category_colors

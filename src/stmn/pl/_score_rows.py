@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from stmn._input.arguments import check_count, check_positive
+from stmn._input.checks.arguments import check_count, check_positive
 from stmn.pl._common import NEGATIVE, POSITIVE, literal, open_frame, panels
 from stmn.pl._maps import as_3d_if_needed, check_style, draw_cells, map_size, set_titles
 

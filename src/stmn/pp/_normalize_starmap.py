@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from stmn._docs import doc_params
+from stmn._input.cells.labels import read_samples
 from stmn._input.container import unwrap
-from stmn._input.counts import read_counts
-from stmn._input.labels import read_samples
+from stmn._input.expression.counts import read_counts
 from stmn._store.preprocessing import write_normalized
 from stmn._store.records import check_key
 

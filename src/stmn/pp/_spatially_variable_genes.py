@@ -10,14 +10,14 @@ from stmn._docs import doc_params
 from stmn._genes.posterior import choose_at_fdr, pattern_probabilities
 from stmn._genes.ranking import combine_by_rank, in_every_top, mean_score
 from stmn._genes.score_test import spatial_z_scores
-from stmn._input.arguments import check_choice, check_count, check_fraction, check_n_jobs
+from stmn._input.checks.arguments import check_choice, check_count, check_fraction, check_n_jobs
+from stmn._input.checks.messages import warn
 from stmn._input.container import unwrap
-from stmn._input.genes import gene_names, refuse_repeated, score_genes
-from stmn._input.messages import warn
+from stmn._input.expression.normalization import read_normalization
+from stmn._input.expression.sparse import read_sparse
+from stmn._input.genes.choice import gene_names, refuse_repeated, score_genes
 from stmn._input.source import expression_holder, make_source
 from stmn._input.tissue import read_layout
-from stmn._input.transcriptome import read_sparse
-from stmn._input.values import read_normalization
 from stmn._store.preprocessing import write_gene_selection
 from stmn._store.records import check_key
 from stmn._store.slots import check_not_backed_view
@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from anndata import AnnData
     from spatialdata import SpatialData
 
-    from stmn._input.labels import LibraryKey
+    from stmn._input.cells.labels import LibraryKey
 
 
 @doc_params

@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from stmn._docs import doc_params
-from stmn._input.arguments import check_count, check_n_jobs
+from stmn._input.checks.arguments import check_count, check_n_jobs
+from stmn._input.checks.limits import check_fits_in_memory
+from stmn._input.checks.messages import first_few, warn
 from stmn._input.container import unwrap
-from stmn._input.genes import gene_names, masked_genes, refuse_repeated
-from stmn._input.limits import check_fits_in_memory
-from stmn._input.messages import first_few, warn
+from stmn._input.expression.sparse import read_sparse
+from stmn._input.genes.choice import gene_names, masked_genes, refuse_repeated
+from stmn._input.genes.symbols import mask_by_name
 from stmn._input.source import expression_holder, holder_mask
-from stmn._input.symbols import mask_by_name
-from stmn._input.transcriptome import read_sparse
 from stmn._network.coexpression.fit import fit_coexpression
 from stmn._store.coexpression import COEXPRESSION, write_coexpression
 from stmn._store.fit import read_cell_fit
@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from anndata import AnnData
     from spatialdata import SpatialData
 
-    from stmn._input.genes import GeneChoice
+    from stmn._input.genes.choice import GeneChoice
 
 _ARRAYS_PER_PARTNER = 4  # beyond the copies for which `check_fits_in_memory` allows
 

@@ -10,12 +10,12 @@ import pandas as pd
 
 from stmn._docs import doc_params
 from stmn._domains.differences import compare_groups, measure_replicates
-from stmn._input.arguments import check_count
+from stmn._input.cells.design import read_design
+from stmn._input.cells.labels import resolve_library_key, sample_columns
+from stmn._input.checks.arguments import check_count
+from stmn._input.checks.limits import check_fits_in_memory
+from stmn._input.checks.messages import first_few, warn
 from stmn._input.container import unwrap
-from stmn._input.labels import resolve_library_key, sample_columns
-from stmn._input.limits import check_fits_in_memory
-from stmn._input.messages import first_few, warn
-from stmn._input.study import read_study
 from stmn._store.domain_comparison import (
     DOMAIN_COMPARISON,
     SHARE,
@@ -114,7 +114,7 @@ def compare_domains(
                 "not replicates: set `replicate_key` to the column of sections or donors."
             )
     design = {"labels": labels, "replicate_key": replicate_key, "library_key": resolve_library_key(adata, library_key)}
-    study = read_study(adata, groupby, groups=groups, reference=reference, min_cells=min_cells, **design)  # type: ignore[arg-type]
+    study = read_design(adata, groupby, groups=groups, reference=reference, min_cells=min_cells, **design)  # type: ignore[arg-type]
     modules = read_module_scores(adata, module_key)
     scores = [column.to_numpy(dtype=np.float64, na_value=np.nan) for column in modules.values()]
 

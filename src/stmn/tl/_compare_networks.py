@@ -12,19 +12,19 @@ import pandas as pd
 from stmn._compute import progress_bar
 from stmn._counts.thinning import matching_shares, thin
 from stmn._docs import doc_params
-from stmn._input.arguments import check_count
+from stmn._input.cells.groups import choose_groups, read_group
+from stmn._input.cells.labels import read_labels
+from stmn._input.checks.arguments import check_count
+from stmn._input.checks.limits import check_fits_in_memory
+from stmn._input.checks.messages import first_few, warn
 from stmn._input.container import unwrap
-from stmn._input.genes import AUTO, gene_names
-from stmn._input.groups import choose_groups, read_group
-from stmn._input.labels import read_labels
-from stmn._input.limits import check_fits_in_memory
-from stmn._input.messages import first_few, warn
+from stmn._input.genes.choice import AUTO, gene_names
+from stmn._input.genes.symbols import mask_by_name
 from stmn._input.source import Source, expression_holder, make_source
-from stmn._input.symbols import mask_by_name
 from stmn._input.tissue import read_tissue
 from stmn._model.types import Settings
-from stmn._network.differences import difference_p_values
-from stmn._network.groups import group_estimate
+from stmn._network.comparison.differences import difference_p_values
+from stmn._network.comparison.groups import group_estimate
 from stmn._store.comparison import COMPARISON, Comparison, write_comparison
 from stmn._store.fit import read_gene_fit
 from stmn._store.records import check_writable
@@ -36,11 +36,11 @@ if TYPE_CHECKING:
     from anndata import AnnData
     from spatialdata import SpatialData
 
-    from stmn._input.genes import GeneChoice
-    from stmn._input.groups import Group
+    from stmn._input.cells.groups import Group
+    from stmn._input.genes.choice import GeneChoice
     from stmn._model.types import Tissue
-    from stmn._network.differences import GroupEstimate
-    from stmn._network.network import Network
+    from stmn._network.comparison.differences import GroupEstimate
+    from stmn._network.edges.network import Network
 
 
 @doc_params

@@ -7,26 +7,27 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from stmn._compute import split_by_sample
-from stmn._compute.cluster import computing_on
-from stmn._compute.cluster_rows import ClusterRows
-from stmn._domains.genes import RANKING_CELLS, most_variable
-from stmn._domains.graph import NeighborGraph
+from stmn._compute.workers import computing_on
 from stmn._domains.labels import evenly_chosen
-from stmn._domains.on_cluster import ClusterExpression
+from stmn._domains.on_workers import ClusterExpression
+from stmn._domains.programs.genes import RANKING_CELLS, most_variable
 from stmn._domains.spatial_expression import SpatialExpression
 from stmn._geometry.frame import standard_samples
-from stmn._input.expression import read_cells
-from stmn._input.genes import gene_names
-from stmn._input.placement import place_sections, read_columns
+from stmn._geometry.graph import NeighborGraph
+from stmn._input.expression.matrix import read_cells
+from stmn._input.expression.on_workers import place_sections, read_columns
+from stmn._input.genes.choice import gene_names
 from stmn._input.source import expression_holder
+from stmn._matrix.worker_rows import WorkerRows
 
 if TYPE_CHECKING:
     import pandas as pd
     from anndata import AnnData
     from distributed import Client
 
-    from stmn._compute import Rows, Threads
+    from stmn._compute import Threads
     from stmn._counts.normalization import Normalization
+    from stmn._matrix import Rows
     from stmn._store.fit import CellFit
 
 
@@ -47,7 +48,7 @@ def cluster_expression(adata: AnnData, fit: CellFit, client: Client) -> tuple[Cl
     """The same, for a fit whose expression the workers of `client` hold."""
     with computing_on(client):
         tissue, (expression, genes) = fit.tissue, _domain_genes(adata, fit, client)
-    assert isinstance(expression, ClusterRows)
+    assert isinstance(expression, WorkerRows)
     layout = tissue.coordinates, tissue.samples, fit.cell_order
     return ClusterExpression(expression, *layout, tissue.values != "as_is", _covariates(fit)), genes
 

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 
 from stmn._docs import doc_params
+from stmn._input.checks.settings import read_settings
 from stmn._input.container import unwrap
-from stmn._input.genes import AUTO, SPATIALLY_VARIABLE
-from stmn._input.settings import read_settings
+from stmn._input.genes.choice import AUTO, SPATIALLY_VARIABLE
+from stmn._input.genes.symbols import mask_by_name
 from stmn._input.source import expression_holder, make_source
-from stmn._input.symbols import mask_by_name
 from stmn._input.tissue import read_tissue
 from stmn._store.fit import FIT, write_fit
 from stmn._store.records import check_writable
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from distributed import Client
     from spatialdata import SpatialData
 
-    from stmn._input.genes import GeneChoice
+    from stmn._input.genes.choice import GeneChoice
 
 
 @doc_params

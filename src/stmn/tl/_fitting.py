@@ -7,16 +7,16 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from stmn._compute import Threads
-from stmn._input.messages import first_few, warn
+from stmn._input.checks.messages import first_few, warn
 from stmn._model.fit import fit_model
 from stmn._model.inference.diagnostics import MAX_R_HAT, MIN_SAMPLE_SIZE, diagnose_chains
-from stmn._network.network import estimate_network, independent_network
+from stmn._network.edges.network import estimate_network, independent_network
 
 if TYPE_CHECKING:
     from distributed import Client
 
     from stmn._model.types import Posterior, Settings, Tissue
-    from stmn._network.network import Network
+    from stmn._network.edges.network import Network
 
 _BREAKDOWN = (
     "The fit{of} broke down numerically, and nothing was stored. This happens if the expression has no noise of its "

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 
 from stmn._docs import doc_params
-from stmn._input.arguments import check_choice, check_count
+from stmn._input.checks.arguments import check_choice, check_count
+from stmn._input.checks.messages import warn
 from stmn._input.container import unwrap
-from stmn._input.messages import warn
 from stmn._network.coexpression.modules import find_coexpression_modules
 from stmn._network.modules import find_modules, score_cells
 from stmn._store.coexpression import coexpression_parents, read_coexpression

@@ -10,17 +10,17 @@ import numpy as np
 import pandas as pd
 
 from stmn._compute import Threads, progress_bar
-from stmn._compute.cluster_rows import ClusterRows
 from stmn._docs import doc_params
-from stmn._domains.by_laplacian import domains_by_laplacian
 from stmn._domains.by_programs import domains_by_programs
-from stmn._domains.on_cluster import domains_on_cluster
-from stmn._input.arguments import check_choice, check_count, check_n_jobs
+from stmn._domains.laplacian import domains_by_laplacian
+from stmn._domains.on_workers import domains_on_cluster
+from stmn._input.cells.labels import read_labels
+from stmn._input.cells.restriction import read_restriction
+from stmn._input.checks.arguments import check_choice, check_count, check_n_jobs
+from stmn._input.checks.messages import warn
+from stmn._input.checks.settings import check_client
 from stmn._input.container import read_column, unwrap
-from stmn._input.labels import read_labels
-from stmn._input.messages import warn
-from stmn._input.restriction import read_restriction
-from stmn._input.settings import check_client
+from stmn._matrix.worker_rows import WorkerRows
 from stmn._store.colors import read_colors
 from stmn._store.domains import DOMAINS, DomainNames, confidence_column, write_domains
 from stmn._store.fit import read_cell_fit
@@ -35,7 +35,7 @@ if TYPE_CHECKING:
     from spatialdata import SpatialData
 
     from stmn._domains.types import Domains
-    from stmn._input.restriction import Restriction
+    from stmn._input.cells.restriction import Restriction
 
 _MOST_DOMAINS = _MOST_COMPONENTS = _MOST_STEPS = _MOST_GROUPS = 200
 _NO_SIGNAL = (
@@ -165,7 +165,7 @@ def spectral_domains(
     fit = read_cell_fit(adata, fit_key, n_jobs=n_jobs, needs_obsp=method == "laplacian", client=client)
 
     with Threads(n_jobs) as threads, progress_bar("Domains", total=len(fit.samples), show=progress) as bar:
-        if client is not None and isinstance(fit.tissue.expression, ClusterRows):
+        if client is not None and isinstance(fit.tissue.expression, WorkerRows):
             sections, genes = cluster_expression(adata, fit, client)
             domains = domains_on_cluster(
                 sections,

@@ -9,14 +9,14 @@ import numpy as np
 from stmn._compute import Threads, progress_bar
 from stmn._docs import doc_params
 from stmn._domains.spatial_expression import SpatialExpression
-from stmn._domains.transfer import label_sections, learn_labels
-from stmn._input.arguments import check_n_jobs
+from stmn._domains.transfer.labeling import label_sections, learn_labels
+from stmn._input.checks.arguments import check_n_jobs
+from stmn._input.checks.messages import first_few, warn
 from stmn._input.container import unwrap
-from stmn._input.genes import gene_names
-from stmn._input.messages import first_few, warn
+from stmn._input.expression.normalization import read_normalization
+from stmn._input.genes.choice import gene_names
 from stmn._input.source import expression_holder, make_source
 from stmn._input.tissue import read_layout
-from stmn._input.values import read_normalization
 from stmn._store.colors import read_colors
 from stmn._store.domain_model import read_model
 from stmn._store.domains import TRANSFER, DomainNames, write_transfer
@@ -30,9 +30,9 @@ if TYPE_CHECKING:
     from anndata import AnnData
     from spatialdata import SpatialData
 
-    from stmn._compute import Rows
     from stmn._domains.model import DomainModel
     from stmn._input.source import Source
+    from stmn._matrix import Rows
 
 _LEAST_SHARE_MEASURED = 0.95
 _NOTABLE_SHARE = 0.1

@@ -10,15 +10,15 @@ import numpy as np
 
 from stmn._domains.spatial_expression import SpatialExpression
 from stmn._geometry.frame import standard_samples
+from stmn._input.cells.labels import read_labels, read_samples, sample_columns
+from stmn._input.cells.positions import read_coordinates
+from stmn._input.checks.messages import closest, first_few, warn
 from stmn._input.container import read_column
-from stmn._input.expression import read_expression
-from stmn._input.genes import find, gene_names, refuse_non_finite, refuse_repeated
-from stmn._input.labels import read_labels, read_samples, sample_columns
-from stmn._input.messages import closest, first_few, warn
-from stmn._input.positions import read_coordinates
+from stmn._input.expression.gene_checks import survey
+from stmn._input.expression.matrix import read_expression
+from stmn._input.expression.normalization import read_present_normalization
+from stmn._input.genes.choice import find, gene_names, refuse_non_finite, refuse_repeated
 from stmn._input.source import expression_holder
-from stmn._input.survey import survey
-from stmn._input.values import read_present_normalization
 from stmn._store.fit import read_gene_fit
 from stmn.tl._domain_input import variable_genes
 
@@ -26,9 +26,10 @@ if TYPE_CHECKING:
     import pandas as pd
     from anndata import AnnData
 
-    from stmn._compute import Rows, Threads
+    from stmn._compute import Threads
     from stmn._counts.normalization import Normalization
     from stmn._input.source import Source
+    from stmn._matrix import Rows
 
 _MOST_LABELS = 200
 _FEW_SHARED = 0.25  # of the reference's fitted genes

@@ -6,15 +6,15 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from stmn._compute import Rows
-from stmn._compute.cholesky import Regressions
-from stmn._compute.optimization import Quadratic
+from stmn._matrix import Rows
 from stmn._model.inference import gibbs
 from stmn._model.inference.block_update import State
 from stmn._model.inference.conjugate import CellPosterior
 from stmn._model.prior.cells import KernelPrior, PaperPrior
 from stmn._model.prior.genes import GenePosterior
 from stmn._model.prior.kernel import Kernel
+from stmn._stats.optimization import Quadratic
+from stmn._stats.regressions import Regressions
 from tests import dense
 from tests.model.parts import field, fit, one_block, tissue_of
 

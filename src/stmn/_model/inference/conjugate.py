@@ -12,9 +12,9 @@ import numpy as np
 from scipy.special import digamma, gammaln
 
 from stmn._compute import compiled
-from stmn._compute.cholesky import Regressions
-from stmn._compute.sparse_product import sparse_product
+from stmn._matrix.sparse_product import sparse_product
 from stmn._model.prior.cells import EvidenceGradients
+from stmn._stats.regressions import Regressions
 
 if TYPE_CHECKING:
     from stmn._geometry.pairs import Pairs

@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from stmn._compute.optimization import Quadratic, newton_maximize
 from stmn._geometry.pairs import Pairs
 from stmn._model.inference.conjugate import CellPosterior
 from stmn._model.prior.cells import BlockPrior, KernelPrior
 from stmn._model.prior.kernel_fit import fit_kernel
+from stmn._stats.optimization import Quadratic, newton_maximize
 
 if TYPE_CHECKING:
     from stmn._compute import Threads

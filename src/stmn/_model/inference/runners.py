@@ -6,7 +6,7 @@ from collections import deque
 from concurrent.futures import CancelledError
 from typing import TYPE_CHECKING, Protocol, Self, TypeVar
 
-from stmn._compute.cluster import wait_for_workers
+from stmn._compute.workers import wait_for_workers
 from stmn._model.blocks import count_cells
 from stmn._model.inference.block_update import block_pair_moments
 

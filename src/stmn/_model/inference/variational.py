@@ -10,8 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy.spatial.distance import squareform
 
-from stmn._compute import begin_stage, unit_diagonal
-from stmn._compute.optimization import AndersonAcceleration
+from stmn._compute import begin_stage
 from stmn._model.blocks import count_cells
 from stmn._model.design import Moments
 from stmn._model.inference.block_update import Prepared, State, update_block
@@ -19,6 +18,8 @@ from stmn._model.inference.hyperparameters import fit_kernels, fit_theta, pilot_
 from stmn._model.inference.runners import LocalRunner
 from stmn._model.prior.cells import KernelPrior, rescale_theta
 from stmn._model.prior.genes import GenePosterior, log_normalizer
+from stmn._stats.correlations import unit_diagonal
+from stmn._stats.optimization import AndersonAcceleration
 
 if TYPE_CHECKING:
     from collections.abc import Sized

@@ -15,7 +15,7 @@ from stmn._model.types import Posterior
 if TYPE_CHECKING:
     from tqdm import tqdm
 
-    from stmn._compute.sections import ClusterSections
+    from stmn._compute.per_sample import WorkerSamples
     from stmn._geometry.frame import SampleSummary
     from stmn._model.design import Design
     from stmn._model.inference.block_update import Factor
@@ -31,7 +31,7 @@ class CellStore(Protocol):
     def summaries(self) -> list[SampleSummary]:
         """Of each sample."""
 
-    def finish(self, factors: list[Factor], variance: float) -> tuple[FittedCells, ClusterSections[FittedCells] | None]:
+    def finish(self, factors: list[Factor], variance: float) -> tuple[FittedCells, WorkerSamples[FittedCells] | None]:
         """The results for all cells, and any that workers hold for their sections."""
 
 

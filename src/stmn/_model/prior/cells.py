@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import numpy as np
 
-from stmn._compute.optimization import Quadratic
 from stmn._model.prior.kernel import krige
+from stmn._stats.optimization import Quadratic
 
 if TYPE_CHECKING:
     from stmn._model.blocks import Block

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from stmn._compute.cholesky import Regressions
 from stmn._compute.jit import compiled, compiled_inner
 from stmn._geometry.frame import distances_to
+from stmn._stats.regressions import Regressions
 
 if TYPE_CHECKING:
     from stmn._model.blocks import Block

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from stmn._compute.optimization import Quadratic, newton_maximize
 from stmn._model.prior.kernel import N_RANGES, krige
+from stmn._stats.optimization import Quadratic, newton_maximize
 
 if TYPE_CHECKING:
     from collections.abc import Callable, Iterable

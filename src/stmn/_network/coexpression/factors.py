@@ -11,7 +11,7 @@ from scipy import linalg
 from scipy.optimize import minimize_scalar
 from scipy.sparse.linalg import lobpcg
 
-from stmn._compute.residuals import inverse_root
+from stmn._stats.residuals import inverse_root
 
 if TYPE_CHECKING:
     from collections.abc import Callable

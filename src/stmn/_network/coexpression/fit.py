@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from stmn._compute import Threads, begin_stage, progress_bar, split_by_sample
-from stmn._compute.residuals import inverse_root
 from stmn._counts.depth import depth_terms
 from stmn._geometry.median_splits import spatial_order
 from stmn._network.coexpression.factors import fit_factors
@@ -15,11 +14,12 @@ from stmn._network.coexpression.null import GeneSummaries
 from stmn._network.coexpression.partners import find_partners
 from stmn._network.coexpression.types import Coexpression
 from stmn._network.coexpression.whitening import informative_cells, weighted_residuals
+from stmn._stats.residuals import inverse_root
 
 if TYPE_CHECKING:
     from scipy import sparse
 
-    from stmn._compute.sparse_rows import SparseRows
+    from stmn._matrix.sparse_rows import SparseRows
     from stmn._model.types import Tissue
 
 # A gene detected in this many cells has half weight. Else rare genes that meet in one cell would pass for a factor.

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from stmn._compute.residuals import inverse_root
+from stmn._stats.residuals import inverse_root
 
 if TYPE_CHECKING:
     from collections.abc import Sequence

@@ -10,15 +10,15 @@ import numpy as np
 
 from stmn._compute import begin_stage, compiled, slices
 from stmn._compute.block_sizes import TASK_VALUES
-from stmn._compute.residuals import inverse_root
 from stmn._network.coexpression import null
+from stmn._stats.residuals import inverse_root
 
 if TYPE_CHECKING:
     from tqdm import tqdm
 
     from stmn._compute import Threads
-    from stmn._compute.residuals import Residuals
     from stmn._network.coexpression.null import GeneSummaries
+    from stmn._stats.residuals import Residuals
 
 _SHIFT_ERROR = 0.25  # relative
 _N_SHIFT_PAIRS = 4000

@@ -8,17 +8,17 @@ import numpy as np
 from scipy.special import ndtr
 
 from stmn._compute import begin_stage, compiled, slices
-from stmn._compute.residuals import inverse_root
 from stmn._network.coexpression.pair_tests import measure_pairs, row_products
 from stmn._network.coexpression.types import Partners
+from stmn._stats.residuals import inverse_root
 
 if TYPE_CHECKING:
     from tqdm import tqdm
 
     from stmn._compute import Threads
-    from stmn._compute.residuals import Residuals
     from stmn._network.coexpression.factors import Factors
     from stmn._network.coexpression.null import GeneSummaries
+    from stmn._stats.residuals import Residuals
 
 _SPARE_CANDIDATES = 10
 _DIRECT_VARIANCE = 0.05  # the prior sum of a gene's squared correlations beyond the factors

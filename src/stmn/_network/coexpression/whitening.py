@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import sparse
 
-from stmn._compute.residuals import Residuals, inverse_root
+from stmn._stats.residuals import Residuals, inverse_root
 
 if TYPE_CHECKING:
     from tqdm import tqdm
 
     from stmn._compute import Threads
-    from stmn._compute.sparse_rows import SparseRows
+    from stmn._matrix.sparse_rows import SparseRows
 
 _PRIOR_GENES = 100  # a cell's variance is shrunk toward the mean, with the weight of this many genes
 _LEAST_CELL_VARIANCE = 0.05

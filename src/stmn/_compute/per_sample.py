@@ -1,0 +1,157 @@
+"""One object for each section of a study, held here or on the workers of a Dask cluster."""
+
+from __future__ import annotations
+
+import warnings
+from collections import deque
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Any, Generic, Protocol, TypeVar
+from uuid import uuid4
+
+import numpy as np
+from scipy import sparse
+
+from stmn._compute.workers import wait_for_workers
+
+if TYPE_CHECKING:
+    from collections.abc import Callable, Iterable, Iterator
+
+    from dask.delayed import Delayed
+    from distributed import Client, Future
+
+_Section_co = TypeVar("_Section_co", covariant=True)
+_Result = TypeVar("_Result")
+
+
+class Sections(Protocol[_Section_co]):
+    """Both methods call `function(section, *own, **shared)`, where `own` has one item from each of `arguments`."""
+
+    def then(self, function: Callable[..., _Result], *arguments: Iterable, **shared: Any) -> Sections[_Result]:
+        """The results, which stay where their sections are."""
+
+    def gather(self, function: Callable[..., _Result], *arguments: Iterable, **shared: Any) -> Iterator[_Result]:
+        """Yield the results here, in order."""
+
+
+@dataclass(frozen=True)
+class LocalSamples(Generic[_Section_co]):
+    """Sections in this process, which are visited one after the other."""
+
+    sections: list[_Section_co]
+
+    def then(self, function: Callable[..., _Result], *arguments: Iterable, **shared: Any) -> LocalSamples[_Result]:
+        return LocalSamples(list(self.gather(function, *arguments, **shared)))
+
+    def gather(self, function: Callable[..., _Result], *arguments: Iterable, **shared: Any) -> Iterator[_Result]:
+        return (function(*own, **shared) for own in zip(self.sections, *arguments, strict=True))
+
+
+@dataclass(frozen=True)
+class WorkerSamples(Generic[_Section_co]):
+    """Sections on workers, for as long as this object lives.
+
+    Nothing is scattered: every section follows from tasks, so the scheduler can compute it again if its worker is lost.
+    """
+
+    client: Client
+    futures: list[Future]
+
+    @classmethod
+    def of_tasks(cls, client: Client, tasks: list[Delayed]) -> WorkerSamples:
+        """Start one task for each section. They form one graph, so a step that they share is computed once."""
+        from dask import delayed
+
+        wait_for_workers(client)
+        with _large_graphs_allowed():
+            return cls(client, client.compute([delayed(_Sized, pure=False)(task) for task in tasks]))
+
+    def __len__(self) -> int:
+        return len(self.futures)
+
+    def then(self, function: Callable[..., _Result], *arguments: Iterable, **shared: Any) -> WorkerSamples[_Result]:
+        return WorkerSamples(self.client, list(self._submit(function, arguments, shared)))
+
+    def gather(self, function: Callable[..., _Result], *arguments: Iterable, **shared: Any) -> Iterator[_Result]:
+        most_in_hand = 8 * wait_for_workers(self.client)
+        running: deque[Future] = deque()
+        for future in self._submit(function, arguments, shared):
+            running.append(future)
+            if len(running) > most_in_hand:
+                yield _result(running.popleft())
+        while running:
+            yield _result(running.popleft())
+
+    def paired_with(self, other: WorkerSamples) -> WorkerSamples[tuple[_Section_co, Any]]:
+        """Each section's object together with that of `other`."""
+        pairs = zip(self.futures, other.futures, strict=True)
+        return WorkerSamples(self.client, [self.client.submit(_pair, *pair, key=_key("pair")) for pair in pairs])
+
+    def _submit(self, function: Callable, arguments: tuple[Iterable, ...], shared: dict[str, Any]) -> Iterator[Future]:
+        # Wrapped in `partial`, arguments reach the function as they are: Dask would search and rebuild containers.
+        with _large_graphs_allowed():
+            call = self.client.submit(partial(_bind, function, shared), key=_key("arguments"))
+        for future, *own in zip(self.futures, *arguments, strict=True):
+            with _large_graphs_allowed():
+                task = self.client.submit(partial(_apply, own), call, future, key=_key(function.__name__))
+            yield task
+
+
+@dataclass(frozen=True)
+class _Sized:
+    """A value that tells Dask its size, so that tasks go to the sections and not the sections to the tasks."""
+
+    value: Any
+
+    def __sizeof__(self) -> int:
+        return sum(_arrays_within(self.value, {}).values())
+
+
+def _bind(function: Callable, shared: dict[str, Any]) -> Callable:
+    return partial(function, **shared)
+
+
+def _apply(own: list, function: Callable, section: _Sized) -> _Sized:
+    return _Sized(function(section.value, *own))
+
+
+def _pair(first: _Sized, second: _Sized) -> _Sized:
+    return _Sized((first.value, second.value))
+
+
+def _result(future: Future) -> Any:
+    from distributed import KilledWorker
+
+    try:
+        return future.result().value
+    except KilledWorker as error:
+        msg = (
+            "The Dask cluster lost several workers on the same section. "
+            "Check that a worker has the memory for the largest section, or go without `client`."
+        )
+        raise RuntimeError(msg) from error
+
+
+def _key(name: str) -> str:
+    return f"stmn_{name.strip('_')}-{uuid4().hex}"
+
+
+@contextmanager
+def _large_graphs_allowed() -> Iterator[None]:
+    """Dask advises scattering large arguments, but what is scattered is lost with its worker."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sending large graph")
+        yield
+
+
+def _arrays_within(value: Any, sizes: dict[int, int]) -> dict[int, int]:
+    """Add the bytes of each array that `value` refers to, by its identity."""
+    if isinstance(value, np.ndarray):
+        sizes[id(value)] = value.nbytes
+    elif isinstance(value, list | tuple):
+        for item in value:
+            _arrays_within(item, sizes)
+    elif sparse.issparse(value) or type(value).__module__.startswith("stmn."):
+        _arrays_within(list(getattr(value, "__dict__", {}).values()), sizes)
+    return sizes

@@ -1,0 +1,1 @@
+"""From the scores of programs to domains."""

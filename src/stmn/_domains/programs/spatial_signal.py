@@ -1,0 +1,221 @@
+"""Gene programs: the combinations of genes with the most spatial signal for their noise from cell to cell.
+
+They are maximum autocorrelation factors, with a shrunken noise, among the principal components of weighted genes.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import reduce
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy import linalg
+
+from stmn._compute import slices
+from stmn._domains.labels import evenly_chosen
+from stmn._domains.programs.genes import are_autocorrelated, gene_weights
+from stmn._domains.programs.smoothing import LIGHT_SMOOTHING, choose_smoothing, clip_outliers
+from stmn._matrix.sparse_product import sparse_product
+
+if TYPE_CHECKING:
+    from stmn._compute import Threads
+    from stmn._domains.spatial_expression import SpatialExpression
+    from stmn._geometry.graph import NeighborGraph
+
+N_PROGRAMS = 30
+_FEWEST_CELLS, _MOST_CELLS, _MOST_VALUES = 6000, 12_000, 6_000_000  # to learn from
+_SCALING_CELLS = 200
+# With more components for its cells, a small section would have smooth programs by chance.
+_CELLS_PER_COMPONENT, _FEWEST_COMPONENTS, _MOST_COMPONENTS = 16, 20, 100
+_MOST_ROWS_FOR_EXACT_AXES = 1200
+_SPARE_COMPONENTS, _POWER_ITERATIONS = 10, 3
+_NEAR_WIDTH = 0.4
+_SHRINKAGE = 0.6  # of the noise towards equal, independent genes, or a rare gene would count as much as a common one
+_DOUBTFUL = 1.5  # an eigenvalue, as a multiple of what chance reaches
+_LEAST_WEIGHT = 0.01
+_N_PROJECTIONS = 32
+_CELLS_PER_TASK = 1600
+
+
+@dataclass(frozen=True)
+class Programs:
+    """Programs, strongest first."""
+
+    center: np.ndarray
+    """Each gene's mean."""
+    weights: np.ndarray
+    """Genes × programs, to turn expression into scores. These have a noise near 1, or less for a doubtful program."""
+    projections: np.ndarray
+    """Genes × fixed random directions. They keep distances in all genes, so show what the programs have never seen."""
+    loadings: np.ndarray
+    """Genes × programs: the correlation of each gene with each program's scores."""
+    eigenvalues: np.ndarray
+    """Each program's covariance between neighbours, over its noise."""
+    smoothing: float
+    """The number of steps that the scores call for."""
+    has_signal: bool
+    """Whether the genes, and the first program, stand well clear of chance."""
+
+
+def find_programs(tissue: SpatialExpression, count: int, threads: Threads) -> Programs:
+    """Learn up to `count` programs from a bounded number of cells."""
+    return programs_of_cells(tissue, tissue.patches(n_learning_cells(tissue.expression.shape[1])), count, threads)
+
+
+def n_learning_cells(n_genes: int) -> int:
+    """How many cells the programs are learned from, if there are so many."""
+    return int(np.clip(_MOST_VALUES // n_genes, _FEWEST_CELLS, _MOST_CELLS))
+
+
+def programs_of_cells(tissue: SpatialExpression, cells: np.ndarray, count: int, threads: Threads) -> Programs:
+    """Learn up to `count` programs from these cells, which come sample by sample and have neighbours among them."""
+    graph, samples = tissue.graph.among(cells), tissue.samples[cells]
+    values, center, unit = _centered_expression(tissue, cells, threads)
+
+    variances = np.einsum("ij,ij->j", values, values) / len(cells)
+    products = _neighbor_products(values, graph, _NEAR_WIDTH, threads)
+    shared = products.mean(axis=0)
+    has_signal = are_autocorrelated(products) or are_autocorrelated(_neighbor_products(values, graph, 1.0, threads))
+    scales = gene_weights(shared / np.maximum(variances, 1e-30), len(cells))
+    noise_level = max(np.mean((variances - shared) * scales**2), 1e-6 * np.mean(variances * scales**2)) or 1.0
+
+    n_components = np.clip(len(cells) // _CELLS_PER_COMPONENT, _FEWEST_COMPONENTS, _MOST_COMPONENTS)
+    axes = _principal_axes(
+        values, scales.astype(np.float32), max(int(n_components), count if count > N_PROGRAMS else 0), threads
+    )
+    components = _product(values, axes, threads).astype(float)
+
+    # The variogram needs programs that favour no distance. The final ones are as local as the smoothing will be.
+    eigenvalues, rotation, _ = _autocorrelation_factors(components, graph, 1.0, noise_level, N_PROGRAMS)
+    smoothing = choose_smoothing(clip_outliers(components @ rotation, graph, samples), eigenvalues, graph)
+    width = float(np.clip(smoothing, LIGHT_SMOOTHING, 1))
+    eigenvalues, rotation, chance = _autocorrelation_factors(components, graph, width, noise_level, count)
+
+    scores = (components @ rotation).astype(np.float32)
+    spreads = np.outer(np.sqrt(variances), scores.std(axis=0))
+    loadings = np.divide(values.T @ scores / len(cells), spreads, out=np.zeros_like(spreads), where=spreads > 0)
+    signs = np.where((loadings**3).sum(axis=0) < 0, -1, 1)  # the genes that stand out go up with their program
+    return Programs(
+        center=center,
+        weights=axes @ rotation * signs / unit,
+        projections=_random_projections(variances) / unit,
+        loadings=loadings.astype(float) * signs,
+        eigenvalues=eigenvalues,
+        smoothing=smoothing,
+        has_signal=has_signal and bool(eigenvalues[0] > _DOUBTFUL * chance),
+    )
+
+
+def _centered_expression(
+    tissue: SpatialExpression, cells: np.ndarray, threads: Threads
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """The cells' expression about their samples' means, the genes' means, and the unit that the first is in.
+
+    The unit is near the genes' s.d., so that single precision will do for values of any size.
+    """
+    few = tissue.take(evenly_chosen([cells], _SCALING_CELLS)).astype(float)
+    center, unit = few.mean(axis=0), float(np.sqrt(few.var(axis=0).mean())) or 1.0
+
+    def standardize(block: np.ndarray) -> np.ndarray:
+        block -= center.astype(block.dtype)
+        block *= 1 / unit
+        return block
+
+    values = tissue.map_rows(standardize, cells, len(center), threads)
+    total = np.zeros(len(center))
+    for own in np.split(values, np.flatnonzero(np.diff(tissue.samples[cells])) + 1):
+        means = own.mean(axis=0, dtype=float)
+        own -= means.astype(np.float32)
+        total += len(own) * means
+    return values, center + unit * total / len(cells), unit
+
+
+def _neighbor_products(values: np.ndarray, graph: NeighborGraph, width: float, threads: Threads) -> np.ndarray:
+    """Each value times the mean of its neighbours'."""
+    weights, products = graph.neighbor_weights(width).astype(np.float32), np.zeros(values.shape, values.dtype)
+
+    def fill(cells: slice) -> None:
+        own = weights[cells]
+        sparse_product(own.indptr, own.indices, own.data, values, add_to=products[cells])
+        products[cells] *= values[cells]
+
+    list(threads.map(fill, slices(len(values), _CELLS_PER_TASK)))
+    return products
+
+
+def _product(values: np.ndarray, axes: np.ndarray, threads: Threads) -> np.ndarray:
+    """`values @ axes`."""
+    return np.concatenate(list(threads.map(lambda cells: values[cells] @ axes, slices(len(values), _CELLS_PER_TASK))))
+
+
+def _scatter(values: np.ndarray, axes: np.ndarray | None, threads: Threads) -> np.ndarray:
+    """`valuesᵀ values axes`, or `valuesᵀ values` without any."""
+
+    def of_cells(cells: slice) -> np.ndarray:
+        block = values[cells]
+        return block.T @ (block if axes is None else block @ axes)
+
+    return reduce(np.add, threads.map(of_cells, slices(len(values), _CELLS_PER_TASK)))
+
+
+def _principal_axes(values: np.ndarray, scales: np.ndarray, count: int, threads: Threads) -> np.ndarray:
+    """Genes × at most `count`: what turns `values` into the leading principal components of `values * scales`.
+
+    They are exact if the genes or the cells are few. Otherwise subspace iteration starts from evenly chosen cells, so
+    that it needs no random numbers.
+    """
+    n_cells, n_genes = values.shape
+    if n_genes <= count:
+        return np.diag(scales)
+    scales = scales[:, None]
+    if n_genes <= min(n_cells, _MOST_ROWS_FOR_EXACT_AXES):
+        return scales * _leading_eigenvectors(scales * _scatter(values, None, threads) * scales.T, count)
+    if n_cells <= _MOST_ROWS_FOR_EXACT_AXES:
+        weighted = values * scales.T
+        return scales * _orthonormal(weighted.T @ _leading_eigenvectors(weighted @ weighted.T, count))
+    axes = values[evenly_chosen([np.arange(n_cells)], count + _SPARE_COMPONENTS)].T * scales
+    for _ in range(_POWER_ITERATIONS):
+        axes = _orthonormal(scales * _scatter(values, scales * axes, threads))
+    components = _product(values, scales * axes, threads)
+    return scales * (axes @ _leading_eigenvectors(components.T @ components, count))
+
+
+def _leading_eigenvectors(matrix: np.ndarray, count: int) -> np.ndarray:
+    return np.ascontiguousarray(linalg.eigh(matrix, driver="evd", check_finite=False)[1][:, ::-1][:, :count])
+
+
+def _orthonormal(columns: np.ndarray) -> np.ndarray:
+    return linalg.qr(columns, mode="economic", check_finite=False)[0]
+
+
+def _autocorrelation_factors(
+    components: np.ndarray, graph: NeighborGraph, width: float, noise_level: float, count: int
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """Solve the eigenproblem of the covariance that neighbours share against that which they do not.
+
+    Returns the leading eigenvalues, their vectors with the doubtful ones scaled down, and what chance reaches.
+    """
+    signal = components.T @ (graph.neighbor_weights(width) @ components) / len(components)
+    signal = (signal + signal.T) / 2
+    spreads, directions = np.linalg.eigh(components.T @ components / len(components) - signal)
+    noise = (1 - _SHRINKAGE) * np.maximum(spreads, 0) + _SHRINKAGE * noise_level
+    whitening = directions / np.sqrt(noise)
+    spectrum, vectors = np.linalg.eigh(whitening.T @ signal @ whitening)
+    eigenvalues, vectors = spectrum[::-1][:count], whitening @ vectors[:, ::-1][:, :count]
+    # Chance spreads the eigenvalues evenly about zero, so the lowest shows how high chance alone would reach.
+    chance = max(-spectrum[0], 1e-6)
+    return eigenvalues, vectors * _signal_shares(eigenvalues, _DOUBTFUL * chance), chance
+
+
+def _signal_shares(eigenvalues: np.ndarray, floor: float) -> np.ndarray:
+    """How much of each eigenvalue lies above `floor`, which gives way if it would leave nothing to cluster."""
+    floor = min(floor, max(eigenvalues[0] / 2, 1e-6))
+    return np.maximum(1 - floor / np.maximum(eigenvalues, floor), _LEAST_WEIGHT)
+
+
+def _random_projections(variances: np.ndarray) -> np.ndarray:
+    """Directions in which a cell has a variance near 1. They go to the genes by rank, so their order has no effect."""
+    directions = np.empty((len(variances), _N_PROJECTIONS))
+    directions[np.argsort(variances)] = np.random.default_rng(0).normal(size=directions.shape)
+    return directions / np.sqrt(len(variances) * np.maximum(variances + variances.mean(), 1e-6) / 2)[:, None]

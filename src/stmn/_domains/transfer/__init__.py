@@ -1,0 +1,1 @@
+"""The domains of a reference, carried over to new samples."""

@@ -1,0 +1,1 @@
+"""What is known of each cell: its position, sample, groups and covariates."""

@@ -1,0 +1,119 @@
+"""The cells' positions."""
+
+from __future__ import annotations
+
+import re
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from stmn._input.cells.centroids import centroids_key, has_centroids, read_centroids
+from stmn._input.checks.limits import MAX_MAGNITUDE
+from stmn._input.checks.messages import first_few
+from stmn._input.container import read_column
+
+if TYPE_CHECKING:
+    from anndata import AnnData
+
+_COORDINATE_NAME = re.compile(r"(^|[\W_])([xyz]|row|col)($|[\W_\d])|cent(er|re|roid)|coord|image(row|col)", re.I)
+_X_TO_Y = {"x": "y", "X": "Y", "col": "row", "Col": "Row", "COL": "ROW", "column": "row", "Column": "Row"}
+_WHOLE_SLIDE = re.compile(r"global|slide|fullres|image|cent(er|re|roid)", re.I)
+_NOT_ON_THE_SLIDE = re.compile(r"local|fov|array|min|max|umap|tsne|pca", re.I)
+
+
+def read_coordinates(adata: AnnData, spatial_key: str = "spatial") -> np.ndarray:
+    """Finite float64 positions, cells × 1, 2 or 3. A constant axis is dropped if two others remain."""
+    stored, where = _find_positions(adata, spatial_key)
+    coordinates = _as_numbers(stored, where)
+    unusable = ~(np.abs(coordinates) <= MAX_MAGNITUDE).all(axis=1)
+    if unusable.any():
+        msg = (
+            f"{where} has missing, NaN, infinite or non-numeric positions for the cells "
+            f"{first_few(adata.obs_names[unusable])}. Correct the positions or remove these cells."
+        )
+        raise ValueError(msg)
+    constant = np.flatnonzero((coordinates == coordinates[:1]).all(axis=0))
+    spare = max(coordinates.shape[1] - 2, 0)
+    coordinates = np.delete(coordinates, constant[::-1][:spare], axis=1)
+    if coordinates.shape[1] > 3:
+        msg = f"{where} has {coordinates.shape[1]} columns that vary. Keep only the 2 or 3 that are coordinates."
+        raise ValueError(msg)
+    return np.ascontiguousarray(coordinates)
+
+
+def has_positions(adata: AnnData, spatial_key: str) -> bool:
+    """Whether `read_coordinates` will find anything."""
+    return spatial_key in adata.obsm or centroids_key(spatial_key) in adata.obsm or has_centroids(adata, spatial_key)
+
+
+def bounding_boxes(coordinates: np.ndarray, samples: np.ndarray) -> np.ndarray:
+    """Samples × 2 × axes: the lowest and the highest coordinates of each sample."""
+    by_sample = pd.DataFrame(coordinates).groupby(samples)
+    return np.stack([by_sample.min(), by_sample.max()], axis=1)
+
+
+def _find_positions(adata: AnnData, spatial_key: str) -> tuple[object, str]:
+    """The positions as they are stored, and how a message names them."""
+    if spatial_key in adata.obsm:
+        return adata.obsm[spatial_key], f"`adata.obsm[{spatial_key!r}]`"
+    if has_centroids(adata, spatial_key):
+        attributes = adata.uns["spatialdata_attrs"]
+        keys = read_column(adata, "obs", attributes["region_key"], argument="region_key")
+        ids = read_column(adata, "obs", attributes["instance_key"], argument="instance_key")
+        return read_centroids(adata, spatial_key, keys, ids), "The element that the table annotates"
+    if (key := centroids_key(spatial_key)) in adata.obsm:
+        return adata.obsm[key], f"`adata.obsm[{key!r}]`"
+    raise KeyError(_no_coordinates(adata, spatial_key))
+
+
+def _as_numbers(stored: object, where: str) -> np.ndarray:
+    """A float64 matrix, with NaN for whatever is not a number."""
+    if sparse.issparse(stored):
+        stored = stored.toarray()  # type: ignore[attr-defined]
+    elif hasattr(stored, "to_memory"):
+        stored = stored.to_memory()
+    if isinstance(stored, np.ma.MaskedArray):
+        stored = np.where(np.ma.getmaskarray(stored), None, stored.data)  # type: ignore[call-overload]
+    values = np.asarray(stored)
+    if values.ndim > 2 or values.size == 0 or values.dtype.kind not in "biufOSUT":
+        msg = f"{where} must be real numbers, cells × 2 or 3, not {values.dtype} of shape {values.shape}."
+        raise ValueError(msg)
+    values = values.reshape(len(values), -1)
+    try:
+        return values.astype(np.float64)
+    except (TypeError, ValueError):
+        numbers = pd.to_numeric(pd.Series(values.ravel(), dtype=object), errors="coerce")
+        return numbers.to_numpy(dtype=np.float64, na_value=np.nan).reshape(values.shape)
+
+
+def _no_coordinates(adata: AnnData, spatial_key: str) -> str:
+    message = (
+        f"There is no `adata.obsm[{spatial_key!r}]`. The keys of `obsm` are {first_few(list(adata.obsm), 20)}: "
+        "set `spatial_key` to the one with the cells' positions, or add them."
+    )
+    names = [name for name in adata.obs.columns if isinstance(name, str)]
+    pairs = _axis_pairs(names)
+    if columns := [name for name in names if _COORDINATE_NAME.search(name) or any(name in pair for pair in pairs)]:
+        message += f" These columns of `obs` look like coordinates: {first_few(columns, 10)}."
+    if pairs:
+        message += f" For example, `adata.obsm[{spatial_key!r}] = adata.obs[{pairs[0]}].to_numpy()`."
+    if "spatialdata_attrs" in adata.uns:
+        message += (
+            " For a table with no positions of its own, pass the whole SpatialData, with the shapes, labels or points "
+            "that the table annotates. `spatial_key` may then name a coordinate system."
+        )
+    return message
+
+
+def _axis_pairs(names: list[str]) -> list[list[str]]:
+    """Names that differ only as x does from y, or a column from a row. The likeliest positions come first."""
+    pairs = [
+        [name, partner]
+        for name in sorted(names)
+        for x, y in (_X_TO_Y | ({"1": "2"} if re.search("spatial|coord", name, re.I) else {})).items()
+        for found in re.finditer(x, name)
+        if (partner := name[: found.start()] + y + name[found.end() :]) in names
+    ]
+    return sorted(pairs, key=lambda pair: (bool(_NOT_ON_THE_SLIDE.search(pair[0])), not _WHOLE_SLIDE.search(pair[0])))

@@ -1,0 +1,1 @@
+"""Checks of arguments and sizes, and the wording of errors and warnings."""

@@ -1,0 +1,92 @@
+"""One pass over the expression that checks it and takes its fingerprint."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import reduce
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from stmn._compute import Threads, slices
+from stmn._compute.block_sizes import CACHED_VALUES
+from stmn._input.checks.limits import MAX_MAGNITUDE
+from stmn._matrix.worker_rows import WorkerRows, as_slice
+
+if TYPE_CHECKING:
+    from stmn._matrix import Rows
+
+
+@dataclass(frozen=True)
+class Survey:
+    """What one pass found. Arrays have a value for each gene."""
+
+    finite: np.ndarray
+    varies: np.ndarray
+    """Whether the gene differs between any two cells of one sample."""
+    fingerprints: np.ndarray
+    """Depend on each cell's value at float32 precision and on its row, but not on how the matrix is stored."""
+    counts: bool
+    """Whether all values are whole and not negative."""
+    n_detected: np.ndarray
+    """The cells in which the gene is not zero."""
+
+    def plus(self, other: Survey) -> Survey:
+        """What was found in both sets of cells."""
+        return Survey(
+            self.finite & other.finite,
+            self.varies | other.varies,
+            self.fingerprints + other.fingerprints,  # wraps around
+            self.counts and other.counts,
+            self.n_detected + other.n_detected,
+        )
+
+
+def survey(expression: Rows | WorkerRows, samples: np.ndarray, *, n_jobs: int | None = None) -> Survey:
+    """Look at every value once, a block of cells at a time, wherever the cells are."""
+    if isinstance(expression, WorkerRows):
+        return reduce(Survey.plus, expression.sections.gather(_survey_section, map(as_slice, expression.cells)))
+    with Threads(n_jobs) as threads:
+        return _survey(expression, samples, np.arange(len(samples)), threads)
+
+
+def _survey_section(expression: Rows, rows: np.ndarray | slice) -> Survey:
+    numbers = np.arange(rows.start, rows.stop) if isinstance(rows, slice) else rows
+    return _survey(expression, np.zeros(len(numbers), dtype=np.int64), numbers, Threads(1))
+
+
+def _survey(expression: Rows, samples: np.ndarray, rows: np.ndarray, threads: Threads) -> Survey:
+    """`rows` are the cells' row numbers in the whole tissue."""
+    n_cells, n_genes = expression.shape
+    representatives = np.empty(samples.max() + 1, dtype=np.int64)
+    representatives[samples] = np.arange(n_cells)
+    references = expression.take(representatives, dtype=expression.precision)
+
+    def look(cells: slice) -> Survey:
+        block = expression.take(cells, dtype=expression.precision)
+        reference = references if len(references) == 1 else references[samples[cells]]
+        with np.errstate(over="ignore", invalid="ignore"):
+            single = block.astype(np.float32, copy=False) + np.float32(
+                0
+            )  # turns -0.0, which a sparse matrix drops, into 0.0
+        return Survey(
+            finite=np.abs(single).max(axis=0) <= MAX_MAGNITUDE,
+            varies=(block != reference).any(axis=0),
+            fingerprints=np.einsum("c,cg->g", _row_weights(rows[cells]), single.view(np.uint32)).view(np.int64),
+            counts=_are_counts(block[:8]) and _are_counts(block),
+            n_detected=np.count_nonzero(single, axis=0),
+        )
+
+    return reduce(Survey.plus, threads.map(look, slices(n_cells, max(CACHED_VALUES // n_genes, 1))))
+
+
+def _are_counts(values: np.ndarray) -> bool:
+    return bool((np.abs(np.rint(values)) == values).all())
+
+
+def _row_weights(rows: np.ndarray) -> np.ndarray:
+    """An odd, random-looking number for each row (SplitMix64). Stored fits rely on it, so it must never change."""
+    state = (rows + 1).astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    state = (state ^ (state >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    state = (state ^ (state >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return (state ^ (state >> np.uint64(31))) | np.uint64(1)

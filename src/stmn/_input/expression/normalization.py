@@ -1,0 +1,175 @@
+"""Whether the expression is counts, log-normalised counts or something else, and each cell's depth."""
+
+from __future__ import annotations
+
+import logging
+import re
+from collections import Counter
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from stmn._compute import Threads, slices
+from stmn._compute.block_sizes import CHUNK_VALUES
+from stmn._counts.normalization import Normalization, normalize, size_factors
+from stmn._counts.recognition import LEAST_SHARE, RAW_COUNTS, Form
+from stmn._counts.totals import CellTotals, scan_cells
+from stmn._input.checks.messages import first_few, warn
+from stmn._input.container import read_column
+from stmn._input.expression.matrix import is_random_access, map_chunks, read_cells, read_expression, read_matrix
+from stmn._input.source import expression_holder
+
+if TYPE_CHECKING:
+    from collections.abc import Iterator
+
+    from anndata import AnnData
+
+    from stmn._input.source import Source
+
+_TOTAL_NAME = re.compile(r"total|count|umi|depth|transcripts|molecules|size_?factor|lib.*size|^sum$", re.I)
+_TAKE_LOGS = "take logs first, with `sc.pp.log1p(adata)`, or pass the raw counts"
+_FOUND = {
+    "counts": "Found raw counts. They are log-normalised for the fit, and `adata` keeps them as they are.",
+    "log_normalized": "Found log-normalised counts, and recovered each cell's depth.",
+    "log_proportions": "Found log-normalised values with no counts behind them. Only their fixed total is corrected.",
+    "as_is": "Found values that are neither counts nor log-normalised. They are taken as is, as Gaussian.",
+}
+
+
+def read_normalization(
+    adata: AnnData,
+    source: Source,
+    samples: np.ndarray,
+    *,
+    depth: np.ndarray | None = None,
+    n_jobs: int | None = None,
+    quiet: bool = False,
+) -> Normalization:
+    """Look at every gene of every cell once, and say what was found. A `depth` stands in for `depth_key`."""
+    if source.values == "as_is":
+        return Normalization()
+    if depth is None and source.depth_key is not None:
+        depth = _read_depth(adata, source.depth_key)
+    found = _scan(adata, source, RAW_COUNTS if source.values == "counts" else None, n_jobs)
+    if source.values != "auto":
+        found = _as_declared(adata, source, found, n_jobs)
+    elif not _holds_everywhere(found):
+        found = CellTotals(Form(is_unlogged=found.form.is_unlogged or found.form.is_raw), *np.empty((2, 0)))
+
+    if found.form.is_known:
+        if depth is not None and (is_lost := (depth == 0) & (found.totals > 0)).any():
+            _refuse_depth(adata, source.depth_key, is_lost, "0, although they have counts,")
+        result = normalize(found, samples, depth, _possible_totals(adata))
+    else:
+        result = Normalization("as_is", None if depth is None else size_factors(depth))
+    if not quiet:
+        _report(found.form, result)
+    return result
+
+
+def read_present_normalization(adata: AnnData, source: Source, *, n_jobs: int | None = None) -> Normalization:
+    """That of data which were fitted from `source`, but may have been subset or log-normalised since."""
+    depth_key = source.depth_key if source.depth_key in adata.obs.columns else None
+    source = replace(source, values="as_is" if source.values == "as_is" else "auto", depth_key=depth_key)
+    return read_normalization(adata, source, np.zeros(adata.n_obs, dtype=np.int64), n_jobs=n_jobs, quiet=True)
+
+
+def _scan(adata: AnnData, source: Source, form: Form | None, n_jobs: int | None) -> CellTotals:
+    holder, base = expression_holder(adata, source), _stored_log_base(adata)
+    matrix, genes = read_matrix(holder, source.layer), np.arange(holder.n_vars)
+    if getattr(matrix, "format", None) == "csc":  # every run of cells takes a pass, so the runs are long
+        runs = slices(holder.n_obs, max(64 * CHUNK_VALUES // holder.n_vars, 1))
+        parts = ((run.start, read_cells(holder, source.layer, np.arange(run.start, run.stop))) for run in runs)
+        by_start = {start: scan_cells(part, form, log_base=base) for start, part in parts}
+    elif is_random_access(matrix):
+        with Threads(n_jobs) as threads:
+            return scan_cells(read_expression(holder, source.layer, genes), form, log_base=base, mapper=threads.map)
+    else:
+        by_start = dict(map_chunks(matrix, genes, lambda _, chunk: scan_cells(chunk, form, log_base=base)))
+    chunks = [by_start[start] for start in sorted(by_start)]
+    votes: Counter[Form] = Counter()
+    for chunk in chunks:
+        votes[chunk.form] += 1 + len(chunk.totals)
+    [(usual, _)] = votes.most_common(1)
+    if not usual.is_known:
+        return CellTotals(usual, *np.empty((2, 0)))
+    if len(votes) > 1:  # a chunk of few cells, or of empty ones, may not show the form
+        return _scan(adata, source, usual, n_jobs)
+    totals, units = (np.concatenate(parts) for parts in zip(*((c.totals, c.units) for c in chunks), strict=True))
+    return CellTotals(usual, totals, units)
+
+
+def _holds_everywhere(found: CellTotals) -> bool:
+    """Whether all cells bear out the form, which a few of them showed."""
+    if not found.form.is_known or not np.isfinite(found.totals).all():
+        return False
+    return found.form.precision is None or np.isfinite(found.units[found.totals > 0]).mean() >= LEAST_SHARE
+
+
+def _as_declared(adata: AnnData, source: Source, found: CellTotals, n_jobs: int | None) -> CellTotals:
+    """Take the user's word for the values, unless they cannot be what it says."""
+    if source.values == "log_normalized":
+        if found.form.is_raw or found.form.is_unlogged or (found.form.is_known and not found.form.log_scale):
+            msg = "`values='log_normalized'`, but the expression has not been logged. Use `values='auto'`."
+            raise ValueError(msg)
+        if not _holds_everywhere(found):
+            form = Form(float(np.log(_stored_log_base(adata) or np.e)), has_fixed_total=True)
+            found = _scan(adata, source, form, n_jobs)
+    if (is_negative := np.isnan(found.totals)).any():
+        msg = (
+            f"`values={source.values!r}`, but the cells {first_few(adata.obs_names[is_negative])} have negative "
+            "values, as after scaling. Set `layer` or `use_raw` to the counts, or use `values='auto'`."
+        )
+        raise ValueError(msg)
+    if source.values == "counts" and not _holds_everywhere(found):
+        warn("`values='counts'`, but the expression is not whole numbers. If it is normalised, use `values='auto'`.")
+    return found
+
+
+def _report(form: Form, result: Normalization) -> None:
+    if form.is_unlogged:
+        warn(
+            f"Some or all of the expression looks like intensities or other values that were not logged: {_TAKE_LOGS}."
+        )
+    elif form.is_known and not form.is_raw and not form.log_scale:
+        warn(f"The expression is normalised but not logged, so its `log1p` is used. To avoid this, {_TAKE_LOGS}.")
+    else:
+        logging.getLogger("stmn").info(_FOUND[result.values])
+
+
+def _read_depth(adata: AnnData, key: str) -> np.ndarray:
+    column = read_column(adata, "obs", key, argument="depth_key")
+    if not pd.api.types.is_any_real_numeric_dtype(column.dtype):
+        msg = f"`depth_key`: `adata.obs[{key!r}]` must hold each cell's total count as a number, not {column.dtype}."
+        raise TypeError(msg)
+    depth = column.to_numpy(dtype=np.float64, na_value=np.nan)
+    if (is_unusable := ~(np.isfinite(depth) & (depth >= 0))).any():
+        _refuse_depth(adata, key, is_unusable, "missing (NaN), infinite or negative")
+    return depth
+
+
+def _refuse_depth(adata: AnnData, key: str | None, cells: np.ndarray, fault: str) -> None:
+    msg = (
+        f"`depth_key`: for the cells {first_few(adata.obs_names[cells])}, `adata.obs[{key!r}]` is {fault} and so "
+        "cannot be their total count. Correct it, name another column, or remove these cells."
+    )
+    raise ValueError(msg)
+
+
+def _possible_totals(adata: AnnData) -> Iterator[np.ndarray]:
+    """The numeric columns whose names suggest a total count."""
+    names = list(adata.obs.columns)
+    for key in names:
+        if isinstance(key, str) and _TOTAL_NAME.search(key) and names.count(key) == 1:
+            column = read_column(adata, "obs", key, argument="depth_key")
+            if pd.api.types.is_any_real_numeric_dtype(column.dtype):
+                values = column.to_numpy(dtype=np.float64, na_value=np.nan)
+                if (np.isfinite(values) & (values >= 0)).all():
+                    yield values
+
+
+def _stored_log_base(adata: AnnData) -> float | None:
+    record = adata.uns.get("log1p")
+    return float(base) if isinstance(record, dict) and (base := record.get("base")) else None

@@ -1,0 +1,1 @@
+"""Which genes to use, and what they are called."""

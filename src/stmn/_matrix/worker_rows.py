@@ -1,0 +1,58 @@
+"""Expression that stays on the workers of a Dask cluster, section by section."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy import sparse
+
+from stmn._matrix.rows import Rows
+
+if TYPE_CHECKING:
+    from stmn._compute.per_sample import WorkerSamples
+    from stmn._matrix.rows import LogScaling
+
+
+@dataclass(frozen=True)
+class WorkerRows:
+    """Some genes of every cell. It stands in for `Rows` where the work is done on `sections`."""
+
+    sections: WorkerSamples[Rows]
+    cells: list[np.ndarray]
+    """Each section's rows of the whole, in rising order."""
+    n_genes: int
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """Cells × genes."""
+        return sum(map(len, self.cells)), self.n_genes
+
+    def subset(self, *, genes: np.ndarray) -> WorkerRows:
+        """These genes, given by their positions here."""
+        if np.array_equal(genes, np.arange(self.n_genes)):
+            return self
+        return replace(self, sections=self.sections.then(Rows.subset, genes=genes), n_genes=len(genes))
+
+    def with_scaling(self, scaling: LogScaling | None) -> WorkerRows:
+        """The same cells and genes under `scaling`, which has a factor for each cell."""
+        if scaling is None:
+            return self
+        own = (replace(scaling, factors=scaling.factors[cells]) for cells in self.cells)
+        return replace(self, sections=self.sections.then(Rows.with_scaling, own))
+
+
+def stack_rows(parts: list[Rows]) -> Rows:
+    """The cells of these results of `Rows.detach`, one after the other."""
+    matrices, scaling = [part.matrix for part in parts], parts[0].scaling
+    if scaling is not None:
+        scaling = replace(scaling, factors=np.concatenate([part.scaling.factors for part in parts if part.scaling]))
+    if all(isinstance(matrix, np.ndarray) for matrix in matrices):
+        return Rows(np.concatenate(matrices), parts[0].genes, scaling=scaling)
+    return Rows(sparse.vstack(list(map(sparse.csr_matrix, matrices)), format="csr"), parts[0].genes, scaling=scaling)
+
+
+def as_slice(rows: np.ndarray) -> np.ndarray | slice:
+    """Rising rows as a slice if they have no gaps, which is less to send."""
+    return slice(int(rows[0]), int(rows[-1]) + 1) if rows[-1] - rows[0] == len(rows) - 1 else rows

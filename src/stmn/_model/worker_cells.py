@@ -1,0 +1,188 @@
+"""The samples of a fit on the workers of a cluster. This process sees only the pilot, and sums over cells."""
+
+from __future__ import annotations
+
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from stmn._compute import Threads, progress_bar
+from stmn._geometry.frame import standard_sample
+from stmn._geometry.ordering import order_sample
+from stmn._matrix.worker_rows import stack_rows
+from stmn._model.blocks import cut_into_blocks
+from stmn._model.inference.block_update import BlockStatistics, block_pair_moments
+from stmn._model.local_cells import LocalCells
+from stmn._model.pair_moments import PairMoments
+from stmn._model.posterior.cell_matrices import fitted_cells, join_sections, no_entries
+from stmn._model.prior.cells import KernelPrior
+from stmn._model.prior.kernel import Kernel
+from stmn._model.types import FittedCells
+
+if TYPE_CHECKING:
+    from collections.abc import Iterator
+
+    from tqdm import tqdm
+
+    from stmn._compute.per_sample import WorkerSamples
+    from stmn._geometry.frame import Sample, SampleSummary
+    from stmn._geometry.ordering import Ordering
+    from stmn._matrix import Rows
+    from stmn._matrix.worker_rows import WorkerRows
+    from stmn._model.blocks import Block
+    from stmn._model.design import Design
+    from stmn._model.inference.block_update import Factor, State
+    from stmn._model.inference.runners import BlockUpdate, Runner
+    from stmn._model.prior.cells import Prior
+    from stmn._model.types import Settings
+
+_ONE_THREAD = Threads(1)  # Dask gives each of a worker's threads a section of its own
+
+
+@dataclass(frozen=True)
+class _Section:
+    """One sample on its worker, with its cells numbered from 0. Each stage of the fit fills in more."""
+
+    sample: Sample
+    expression: Rows
+    design: Design
+    orderings: tuple[Ordering, ...] = ()
+    blocks: tuple[Block, ...] = ()
+    statistics: BlockStatistics | None = None
+    factors: tuple[Factor, ...] = ()
+
+
+class _Pilot(NamedTuple):
+    """What a section sends for the pilot."""
+
+    thinned: Sample
+    expression: Rows
+    kernel: Kernel
+    summary: SampleSummary
+
+
+class WorkerCells:
+    """Does for a fit what `LocalCells` does, and is its own `Runner`."""
+
+    def __init__(
+        self,
+        expression: WorkerRows,
+        coordinates: np.ndarray,
+        design: Design,
+        settings: Settings,
+        threads: Threads,
+        bar: tqdm,
+    ) -> None:
+        self._expression, self._design, self._settings = expression, design, settings
+        self._cells, self._threads, self._bar = expression.cells, threads, bar
+        positions, designs = (coordinates[cells] for cells in self._cells), map(design.of_section, self._cells)
+        self.blocks = expression.sections.then(_standardize, range(len(self._cells)), positions, designs)
+        self.n_samples, self._updated = len(self._cells), self.blocks
+        self.summaries: list[SampleSummary] = []
+
+    @property
+    def n_cells(self) -> int:
+        """How many cells have a say in Λ."""
+        return sum(summary.n_cells - summary.n_copies for summary in self.summaries)
+
+    def thinned(self, share: float, fewest: int) -> tuple[LocalCells, list[Kernel]]:
+        """Fetch a study of this share of each section, but at least of `fewest` cells; and kernels to start from."""
+        pilots, samples = [], []
+        for cells, pilot in zip(self._cells, self.blocks.gather(_thin, share=share, fewest=fewest), strict=True):
+            pilots.append(pilot)
+            samples.append(replace(pilot.thinned, cells=cells[pilot.thinned.cells]))
+            self._bar.update(len(cells))
+        self.summaries = [pilot.summary for pilot in pilots]
+        fetched, rows = np.concatenate([sample.cells for sample in samples]), np.zeros(self._expression.shape[0], int)
+        rows[fetched] = np.arange(len(fetched))
+        expression = stack_rows([pilot.expression for pilot in pilots]).subset(cells=rows)
+        study = LocalCells(samples, expression, self._design, self._settings, self._threads, self._bar)
+        return study, [pilot.kernel for pilot in pilots]
+
+    def arrange(self, prior: Prior) -> None:
+        """Have the workers order their cells in the metrics of `prior`, and cut them into blocks."""
+        assert isinstance(prior, KernelPrior)
+        metrics, n_cells = (kernel.metric for kernel in prior.kernels), self._expression.shape[0]
+        self.blocks = self.blocks.then(_arrange, metrics, n_neighbors=self._settings.n_neighbors, n_cells=n_cells)
+
+    def runner(self) -> AbstractContextManager[Runner]:
+        """What visits the blocks."""
+        return nullcontext(self)
+
+    def map(self, function: BlockUpdate, state: State) -> Iterator[BlockStatistics]:
+        """Yield each section's sums. Its factors stay with it."""
+        self._updated = self.blocks.then(_update, update=function, state=state)
+        return self._updated.gather(_field, name="statistics")
+
+    def pair_moments(self, state: State, factors: list[Factor]) -> Iterator[PairMoments]:
+        """Yield each section's sums, from the `factors` that it has kept."""
+        return self._updated.gather(_pair_moments, state=state)
+
+    def finish(self, factors: list[Factor], variance: float) -> tuple[FittedCells, WorkerSamples[FittedCells]]:
+        """The results for all cells, and those of each section on its worker, which has kept its own `factors`."""
+        sections = self._updated.then(_finish, variance=variance, with_correlations=self._settings.store_obsp)
+        n_cells = self._expression.shape[0]
+        order, weights, start = np.empty(n_cells, dtype=np.int64), np.empty(n_cells), 0
+        for cells, own in zip(self._cells, sections.gather(_order_and_weights), strict=True):
+            order[start : start + len(cells)], weights[cells], start = cells[own[0]], own[1], start + len(cells)
+            self._bar.update(len(cells))
+        factor = correlations = no_entries(n_cells)
+        if self._settings.store_obsp:
+            factor, correlations = (
+                join_sections(list(sections.gather(_field, name=name)), self._cells)
+                for name in ("factor", "correlations")
+            )
+        return FittedCells(order, weights, factor, correlations), sections
+
+
+def _standardize(expression: Rows, index: int, positions: np.ndarray, design: Design) -> _Section:
+    sample = standard_sample(index, np.arange(len(positions)), positions, expression, _ONE_THREAD)
+    return _Section(sample, expression, design)
+
+
+def _thin(section: _Section, *, share: float, fewest: int) -> _Pilot:
+    sample, thinned = section.sample, section.sample.thinned(share, fewest)
+    return _Pilot(thinned, section.expression.detach(thinned.cells), Kernel.initial(sample.points), sample.summary())
+
+
+def _arrange(section: _Section, metric: np.ndarray, *, n_neighbors: int, n_cells: int) -> _Section:
+    ordering = order_sample(section.sample, metric, n_neighbors, _ONE_THREAD)
+    blocks = cut_into_blocks([ordering], section.expression, section.design, _ONE_THREAD, n_cells=n_cells)
+    return replace(section, orderings=(ordering,), blocks=tuple(blocks))
+
+
+def _update(section: _Section, *, update: BlockUpdate, state: State) -> _Section:
+    total, factors = None, []
+    for block in section.blocks:
+        statistics = update(block, state)
+        factors += [statistics.factor] if statistics.factor else []
+        total = replace(statistics, factor=None) if total is None else total.plus(statistics)
+    return replace(section, statistics=total, factors=tuple(factors))
+
+
+def _pair_moments(section: _Section, *, state: State) -> PairMoments:
+    parts = (block_pair_moments(*own, state) for own in zip(section.blocks, section.factors, strict=True))
+    return reduce(PairMoments.plus, parts)
+
+
+def _finish(section: _Section, *, variance: float, with_correlations: bool) -> FittedCells:
+    return fitted_cells(
+        list(section.orderings),
+        list(section.factors),
+        section.design,
+        variance=variance,
+        with_correlations=with_correlations,
+        threads=_ONE_THREAD,
+        bar=progress_bar("", total=0, show=False),
+    )
+
+
+def _field(value: object, *, name: str) -> Any:
+    return getattr(value, name)
+
+
+def _order_and_weights(cells: FittedCells) -> tuple[np.ndarray, np.ndarray]:
+    return cells.order, cells.weights

@@ -1,0 +1,1 @@
+"""From a fitted model to tested edges. Start at `network.py`."""

@@ -1,0 +1,1 @@
+"""Statistics that several packages need: correlations, residuals, false discovery rates and optimisation."""

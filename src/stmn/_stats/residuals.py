@@ -1,0 +1,107 @@
+"""Expression that is weighted or whitened and has its mean taken out, as a matrix that is never formed whole."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, TypeVar
+
+import numpy as np
+from scipy import linalg, sparse
+
+from stmn._compute.threads import slices
+
+if TYPE_CHECKING:
+    from collections.abc import Callable, Iterator
+
+    from tqdm import tqdm
+
+    from stmn._compute.threads import Threads
+    from stmn._matrix.sparse_rows import SparseRows
+
+_Result = TypeVar("_Result")
+
+_BLOCK_VALUES, _FEWEST_BLOCK_CELLS, _MOST_BLOCK_CELLS = 1 << 23, 64, 1024
+_ROUNDING = 1e-10  # of a gene's fitted sum of squares: a residual below this is rounding error
+
+
+class Residuals:
+    """Cells × genes: `whitening @ X`, less its least-squares fit on the terms of the mean.
+
+    `whitening` must not mix samples. Each sample has its own coefficients, so the residual of a gene that a sample
+    lacks is exactly zero there.
+    """
+
+    def __init__(
+        self, expression: SparseRows, whitening: sparse.csr_matrix, terms: np.ndarray, sample_cells: list[np.ndarray]
+    ) -> None:
+        self._expression, self._whitening = expression, whitening.astype(np.float32)
+        self.n_genes, self.sample_cells = expression.n_genes, sample_cells
+        whitened = whitening @ terms
+        self.basis = np.zeros(terms.shape, dtype=np.float32)
+        """Of the whitened terms, orthonormal within each sample."""
+        for cells in self.sample_cells:
+            norms = np.linalg.norm(whitened[cells], axis=0)
+            basis = linalg.orth(whitened[cells] / np.where(norms > 0, norms, 1), rcond=1e-7)
+            self.basis[cells, : basis.shape[1]] = basis
+        n_terms = sum(np.count_nonzero(self.basis[cells].any(axis=0)) for cells in self.sample_cells)
+        self.degrees_of_freedom = int(np.count_nonzero(abs(whitening).sum(axis=1)) - n_terms)
+        regressors = whitening.T @ self.basis.astype(np.float64)
+        self._coefficients = [
+            expression.transposed_times(regressors[cells], cells).T.astype(np.float32) for cells in self.sample_cells
+        ]
+
+    @property
+    def block_size(self) -> int:
+        """How many rows to make dense at a time."""
+        return int(np.clip(_BLOCK_VALUES // self.n_genes, _FEWEST_BLOCK_CELLS, _MOST_BLOCK_CELLS))
+
+    def combinations(self, sample: int, weights: sparse.csr_matrix) -> np.ndarray:
+        """`weights @ Z` for these residuals Z, where the weights are on cells of one sample."""
+        values = -(weights @ self.basis).astype(np.float32) @ self._coefficients[sample]
+        self._expression.add_combinations((weights @ self._whitening).astype(np.float32), values)
+        return values
+
+    def map_blocks(
+        self, function: Callable[[np.ndarray, np.ndarray], _Result], threads: Threads, bar: tqdm
+    ) -> Iterator[tuple[int, np.ndarray, _Result]]:
+        """One pass. For some cells of one sample at a time: the sample, the cells, and `function(cells, rows)`."""
+        size = self.block_size
+        blocks = [(s, cells[part]) for s, cells in enumerate(self.sample_cells) for part in slices(len(cells), size)]
+
+        def visit(block: tuple[int, np.ndarray]) -> tuple[int, np.ndarray, _Result]:
+            sample, cells = block
+            values = -self.basis[cells] @ self._coefficients[sample]
+            self._expression.add_combinations(self._whitening[cells], values)
+            return sample, cells, function(cells, values)
+
+        for sample, cells, result in threads.map(visit, blocks, task_bytes=16 * size * self.n_genes):
+            bar.update(len(cells))
+            yield sample, cells, result
+
+    def sums_of_squares(self, threads: Threads, bar: tqdm) -> np.ndarray:
+        """Samples × genes, with 0 where a gene does not vary."""
+        sums = np.zeros((len(self.sample_cells), self.n_genes))
+        for sample, _, block_sums in self.map_blocks(lambda _, values: column_squares(values), threads, bar):
+            sums[sample] += block_sums
+        return self.without_rounding_error(sums)
+
+    def without_rounding_error(self, sums_of_squares: np.ndarray) -> np.ndarray:
+        """These sums, samples × genes, with 0 where a gene does not vary."""
+        fitted = np.array([column_squares(coefficients) for coefficients in self._coefficients])
+        return np.where(sums_of_squares > _ROUNDING * fitted, sums_of_squares, 0)
+
+    def gram_times(self, right: np.ndarray, threads: Threads) -> np.ndarray:
+        """`Zᵀ Z @ right` for these residuals Z, at the cost of two sparse products."""
+        values = self._whitening @ self._expression.times(right, threads.map)
+        for cells in self.sample_cells:
+            values[cells] -= self.basis[cells] @ (self.basis[cells].T @ values[cells])
+        return self._expression.transposed_times(self._whitening.T @ values, mapper=threads.map)
+
+
+def column_squares(values: np.ndarray) -> np.ndarray:
+    """The sum of squares of each column."""
+    return np.einsum("cg,cg->g", values, values)
+
+
+def inverse_root(values: np.ndarray) -> np.ndarray:
+    """`1 / sqrt(values)`, with 0 for 0."""
+    return np.divide(1, np.sqrt(values), out=np.zeros_like(values), where=values > 0)
