@@ -4,7 +4,7 @@ from scipy import linalg, sparse
 from scipy.spatial.distance import cdist
 
 from stmn._compute import Threads
-from stmn._domains.programs import genes
+from stmn._domains.programs import genes, patches
 from stmn._domains.programs.smoothing import clip_outliers
 from stmn._domains.programs.spatial_signal import _SHRINKAGE, _autocorrelation_factors, _principal_axes, find_programs
 from stmn._domains.spatial_expression import SpatialExpression
@@ -31,6 +31,11 @@ def tissue(threads):
     return SpatialExpression.from_positions(rows, POSITIONS, samples, threads, is_log_normalized=False)
 
 
+@pytest.fixture(scope="module")
+def sample(tissue):
+    return tissue.parts.values[0]
+
+
 def dense_kernel(width):
     """Gaussian weights between each cell and its 15 nearest, and the cells whose nearest it is among."""
     squares = cdist(POSITIONS, POSITIONS, "sqeuclidean")
@@ -40,24 +45,24 @@ def dense_kernel(width):
     return is_near * np.exp(relative * (1 - 1 / width))
 
 
-def test_the_first_program_is_the_pattern_and_not_the_largest_variance(tissue, threads):
+def test_the_first_program_is_the_pattern_and_not_the_largest_variance(tissue, sample, threads):
     programs = find_programs(tissue, 4, threads)
     assert programs.loadings[:2, 0].min() > 0.7
     assert np.abs(programs.loadings[2:, 0]).max() < 0.2
     assert programs.has_signal
-    values = tissue.expression.matrix
+    values = sample.expression.matrix
     expected = np.corrcoef(values, values @ programs.weights, rowvar=False)[:N_GENES, N_GENES:]
     np.testing.assert_allclose(programs.loadings, expected, atol=1e-4)
 
 
-def test_factors_solve_the_dense_eigenproblem(tissue):
-    centered, kernel = tissue.expression.matrix - tissue.expression.matrix.mean(axis=0), dense_kernel(0.5)
+def test_factors_solve_the_dense_eigenproblem(sample):
+    centered, kernel = sample.expression.matrix - sample.expression.matrix.mean(axis=0), dense_kernel(0.5)
     signal = centered.T @ (kernel / kernel.sum(axis=1)[:, None]) @ centered / N_CELLS
     signal = (signal + signal.T) / 2
     noise = (1 - _SHRINKAGE) * (np.cov(centered.T, ddof=0) - signal) + _SHRINKAGE * 2 * np.eye(N_GENES)
     values, vectors = linalg.eigh(signal, noise)
 
-    found, rotation, chance = _autocorrelation_factors(centered, tissue.graph, 0.5, 2, 4)
+    found, rotation, chance = _autocorrelation_factors(centered, sample.graph, 0.5, 2, 4)
 
     np.testing.assert_allclose([*found, chance], [*values[:-5:-1], -values[0]], rtol=1e-3)
     correlations = np.corrcoef(centered @ vectors[:, :-5:-1], centered @ rotation, rowvar=False)
@@ -77,26 +82,27 @@ def test_principal_components_are_those_of_a_dense_svd(n_cells, most_rows, threa
 
 
 @pytest.mark.parametrize(("amount", "n_steps"), [(0, 0), (0.3, 1), (2, 2), (2.4, 3)])
-def test_smoothing_is_a_power_of_the_dense_averaging_matrix(tissue, threads, amount, n_steps):
+def test_smoothing_is_a_power_of_the_dense_averaging_matrix(sample, threads, amount, n_steps):
     kernel = dense_kernel(amount / n_steps if n_steps else 1) + np.eye(N_CELLS)
-    expected = values = tissue.expression.matrix
+    expected = values = sample.expression.matrix
     for _ in range(n_steps):
         expected = kernel @ expected / kernel.sum(axis=1)[:, None]
-    np.testing.assert_allclose(tissue.graph.smooth(values, amount, threads), expected, atol=1e-4)
+    np.testing.assert_allclose(sample.graph.smooth(values, amount, threads), expected, atol=1e-4)
 
 
-def test_an_outlier_is_pulled_in_and_ordinary_cells_are_left(tissue):
-    scores = tissue.expression.matrix[:, 6:].copy()
+def test_an_outlier_is_pulled_in_and_ordinary_cells_are_left(tissue, sample):
+    scores = sample.expression.matrix[:, 6:].copy()
     scores[0] = 100
-    clipped = clip_outliers(scores, tissue.graph, tissue.samples)
+    clipped = clip_outliers(scores, sample.graph, tissue.samples)
     assert np.abs(clipped[0]).max() < 5
     assert (clipped == scores).all(axis=1).mean() > 0.95
 
 
-def test_patches_are_about_as_large_as_asked_and_keep_most_neighbours(tissue):
-    cells = tissue.patches(400)
-    assert 300 < len(cells) < 500
-    assert tissue.graph.among(cells).squared_distances.nnz > 0.5 * tissue.graph.squared_distances[cells].nnz
+def test_patches_are_about_as_large_as_asked_and_keep_most_neighbours(tissue, sample, monkeypatch):
+    monkeypatch.setattr(patches, "_MOST_CELLS", 400)
+    found = patches.Patches.of(tissue)
+    assert 300 < len(found.values) < 500
+    assert found.graph.squared_distances.nnz / len(found.values) > 0.5 * sample.graph.squared_distances.nnz / N_CELLS
 
 
 @pytest.mark.parametrize("container", [np.asarray, sparse.csr_matrix])

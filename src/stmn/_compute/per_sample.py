@@ -1,4 +1,4 @@
-"""One object for each section of a study, held here or on the workers of a Dask cluster."""
+"""One value for each sample of a study, held in this process or on Dask workers."""
 
 from __future__ import annotations
 
@@ -13,6 +13,7 @@ from uuid import uuid4
 import numpy as np
 from scipy import sparse
 
+from stmn._compute.threads import Threads
 from stmn._compute.workers import wait_for_workers
 
 if TYPE_CHECKING:
@@ -21,46 +22,69 @@ if TYPE_CHECKING:
     from dask.delayed import Delayed
     from distributed import Client, Future
 
-_Section_co = TypeVar("_Section_co", covariant=True)
+_Value_co = TypeVar("_Value_co", covariant=True)
 _Result = TypeVar("_Result")
+_ONE_THREAD = Threads(1)
 
 
-class Sections(Protocol[_Section_co]):
-    """Both methods call `function(section, *own, **shared)`, where `own` has one item from each of `arguments`."""
+class PerSample(Protocol[_Value_co]):
+    """One value for each sample. Code that is written against this runs alike here and on Dask workers.
 
-    def then(self, function: Callable[..., _Result], *arguments: Iterable, **shared: Any) -> Sections[_Result]:
-        """The results, which stay where their sections are."""
+    `then` and `gather` call `function(value, *own, **shared)` for each sample, where `own` has that sample's item from
+    each of `arguments`. The function may be run again if a worker is lost, so it must not change what it is given.
+    """
+
+    @property
+    def threads(self) -> Threads:
+        """The threads that a function may use within its sample. Pass them among `shared`."""
+
+    def __len__(self) -> int: ...
+
+    def then(self, function: Callable[..., _Result], *arguments: Iterable, **shared: Any) -> PerSample[_Result]:
+        """The results, which stay where their samples are."""
 
     def gather(self, function: Callable[..., _Result], *arguments: Iterable, **shared: Any) -> Iterator[_Result]:
-        """Yield the results here, in order."""
+        """Yield the results in this process, in the order of the samples."""
 
 
 @dataclass(frozen=True)
-class LocalSamples(Generic[_Section_co]):
-    """Sections in this process, which are visited one after the other."""
+class LocalSamples(Generic[_Value_co]):
+    """Samples in this process. Many small ones share the threads of `pool`, and a large one has them all in turn."""
 
-    sections: list[_Section_co]
+    values: list[_Value_co]
+    sizes: list[int]
+    """Each sample's number of cells."""
+    pool: Threads
+
+    @property
+    def threads(self) -> Threads:
+        return _ONE_THREAD if max(self.sizes) * self.pool.count <= sum(self.sizes) else self.pool
+
+    def __len__(self) -> int:
+        return len(self.values)
 
     def then(self, function: Callable[..., _Result], *arguments: Iterable, **shared: Any) -> LocalSamples[_Result]:
-        return LocalSamples(list(self.gather(function, *arguments, **shared)))
+        return LocalSamples(list(self.gather(function, *arguments, **shared)), self.sizes, self.pool)
 
     def gather(self, function: Callable[..., _Result], *arguments: Iterable, **shared: Any) -> Iterator[_Result]:
-        return (function(*own, **shared) for own in zip(self.sections, *arguments, strict=True))
+        mapper: Callable = map if self.threads is self.pool else self.pool.map
+        return mapper(lambda own: function(*own, **shared), zip(self.values, *arguments, strict=True))
 
 
 @dataclass(frozen=True)
-class WorkerSamples(Generic[_Section_co]):
-    """Sections on workers, for as long as this object lives.
+class WorkerSamples(Generic[_Value_co]):
+    """Samples on workers, for as long as this object lives.
 
-    Nothing is scattered: every section follows from tasks, so the scheduler can compute it again if its worker is lost.
+    Nothing is scattered: every sample follows from tasks, so the scheduler can compute it again if its worker is lost.
     """
 
     client: Client
     futures: list[Future]
+    threads: Threads = _ONE_THREAD
 
     @classmethod
     def of_tasks(cls, client: Client, tasks: list[Delayed]) -> WorkerSamples:
-        """Start one task for each section. They form one graph, so a step that they share is computed once."""
+        """Start one task for each sample. They form one graph, so a step that they share is computed once."""
         from dask import delayed
 
         wait_for_workers(client)
@@ -83,8 +107,8 @@ class WorkerSamples(Generic[_Section_co]):
         while running:
             yield _result(running.popleft())
 
-    def paired_with(self, other: WorkerSamples) -> WorkerSamples[tuple[_Section_co, Any]]:
-        """Each section's object together with that of `other`."""
+    def paired_with(self, other: WorkerSamples) -> WorkerSamples[tuple[_Value_co, Any]]:
+        """Each sample's object together with that of `other`."""
         pairs = zip(self.futures, other.futures, strict=True)
         return WorkerSamples(self.client, [self.client.submit(_pair, *pair, key=_key("pair")) for pair in pairs])
 
@@ -100,7 +124,7 @@ class WorkerSamples(Generic[_Section_co]):
 
 @dataclass(frozen=True)
 class _Sized:
-    """A value that tells Dask its size, so that tasks go to the sections and not the sections to the tasks."""
+    """A value that tells Dask its size, so that tasks go to the samples and not the samples to the tasks."""
 
     value: Any
 
@@ -112,8 +136,8 @@ def _bind(function: Callable, shared: dict[str, Any]) -> Callable:
     return partial(function, **shared)
 
 
-def _apply(own: list, function: Callable, section: _Sized) -> _Sized:
-    return _Sized(function(section.value, *own))
+def _apply(own: list, function: Callable, sample: _Sized) -> _Sized:
+    return _Sized(function(sample.value, *own))
 
 
 def _pair(first: _Sized, second: _Sized) -> _Sized:
@@ -127,8 +151,8 @@ def _result(future: Future) -> Any:
         return future.result().value
     except KilledWorker as error:
         msg = (
-            "The Dask cluster lost several workers on the same section. "
-            "Check that a worker has the memory for the largest section, or go without `client`."
+            "Several Dask workers were lost on the same sample. "
+            "Check that a worker has the memory for the largest sample, or go without `client`."
         )
         raise RuntimeError(msg) from error
 

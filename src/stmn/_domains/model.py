@@ -9,14 +9,19 @@ import numpy as np
 
 from stmn._compute import slices
 from stmn._compute.block_sizes import TASK_CELLS
+from stmn._domains.labels import evenly_chosen
 from stmn._domains.programs.smoothing import clip_outliers
 
 if TYPE_CHECKING:
+    from collections.abc import Callable
+
     from stmn._compute import Threads
     from stmn._domains.clustering.mixture import Classifier
-    from stmn._domains.spatial_expression import SpatialExpression
+    from stmn._domains.spatial_expression import SampleExpression
     from stmn._domains.transfer.novelty import KnownTissue
     from stmn._geometry.graph import NeighborGraph
+
+_DEPTH_CELLS = 300
 
 
 @dataclass(frozen=True)
@@ -28,26 +33,26 @@ class Features:
     """Genes × features."""
     n_programs: int
 
-    def of(self, tissue: SpatialExpression, threads: Threads) -> np.ndarray:
+    def of(self, sample: SampleExpression, threads: Threads) -> np.ndarray:
         """Cells × features, with outliers clipped. This is the one pass over the expression of all cells."""
-        weights, n_cells = self.weights.astype(np.float32), len(tissue.samples)
+        weights, n_cells = self.weights.astype(np.float32), len(sample.order)
 
         def project(block: np.ndarray) -> np.ndarray:
             block -= self.center.astype(block.dtype)
             return block.astype(np.float32, copy=False) @ weights
 
-        features = tissue.map_rows(project, np.arange(n_cells), weights.shape[1], threads)
+        features = sample.map_rows(project, np.arange(n_cells), weights.shape[1], threads)
         if not np.isfinite(features).all():
             msg = "The expression is NaN or infinite in some cells. Replace these values, or remove their genes."
             raise ValueError(msg)
         for part in (features[:, : self.n_programs], features[:, self.n_programs :]):
-            part[:] = clip_outliers(part, tissue.graph, tissue.samples)
+            part[:] = clip_outliers(part, sample.graph, np.zeros(n_cells, dtype=int))
         return features
 
 
 @dataclass(frozen=True)
 class DomainModel:
-    """All that is needed to label another section. Its size does not grow with the number of cells."""
+    """All that is needed to label another sample. Its size does not grow with the number of cells."""
 
     features: Features
     smoothing: float
@@ -55,10 +60,15 @@ class DomainModel:
     classifies_smoothed: bool
     """Whether the classifier takes smoothed program scores, or else each cell's own."""
     landmarks: np.ndarray
-    """The smoothed features of evenly spread cells, with which a new section is aligned."""
+    """The smoothed features of evenly spread cells, with which a new sample is aligned."""
     known: KnownTissue
     gene_totals: np.ndarray | None
     """Each gene's mean before the logarithm, or `None` if the expression was not log-normalised counts."""
+
+
+def mean_counts(take: Callable[[np.ndarray], np.ndarray], order: np.ndarray) -> np.ndarray:
+    """Each gene's mean normalised count, from a few hundred of the cells in `order`, whose expression `take` gives."""
+    return np.expm1(take(evenly_chosen([order], _DEPTH_CELLS)), dtype=float).mean(axis=0)
 
 
 def votes(
@@ -73,6 +83,6 @@ def votes(
 
 
 def confidence(shares: np.ndarray, labels: np.ndarray) -> np.ndarray:
-    """From cubed votes, as the share of the vote itself is far below the share of right labels."""
+    """The share of the cubed votes that each cell's label has. Its plain share is far below that of right labels."""
     cubes = shares * shares * shares
     return cubes[np.arange(len(labels)), labels] / cubes.sum(axis=1)

@@ -1,87 +1,54 @@
-"""The input of a search for domains: the expression and the neighbours of the cells of one or more sections."""
+"""The input of a search for domains: each sample's expression and neighbours, here or on Dask workers."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from stmn._compute import slices, split_by_sample
 from stmn._compute.block_sizes import TASK_VALUES
-from stmn._domains.labels import evenly_chosen
-from stmn._geometry.frame import standard_samples
+from stmn._compute.per_sample import LocalSamples
+from stmn._geometry.frame import standard_sample
 from stmn._geometry.graph import NeighborGraph
+from stmn._matrix.by_sample import rows_by_sample
 
 if TYPE_CHECKING:
-    from collections.abc import Callable
+    from collections.abc import Callable, Iterable
 
     from stmn._compute import Threads
+    from stmn._compute.per_sample import PerSample
     from stmn._matrix import Rows
+    from stmn._matrix.worker_rows import WorkerRows
 
 
 @dataclass(frozen=True)
-class SpatialExpression:
-    """Cells in the order of the input."""
+class SampleExpression:
+    """The cells of one sample."""
 
     expression: Rows
-    samples: np.ndarray
-    """Each cell's sample, from 0, with no number left out."""
-    cell_order: np.ndarray
-    """The cells by sample, in an order that does not depend on that of the rows."""
+    order: np.ndarray
+    """The cells by their positions, in an order that does not depend on that of the rows."""
     graph: NeighborGraph
-    is_log_normalized: bool = False
     covariates: tuple[np.ndarray, np.ndarray] | None = None
     """Cells × covariates, and their effects on the genes, which are taken out of the expression."""
 
     @classmethod
     def from_positions(
-        cls,
-        expression: Rows,
-        coordinates: np.ndarray,
-        samples: np.ndarray,
-        threads: Threads,
-        *,
-        is_log_normalized: bool,
-    ) -> SpatialExpression:
-        """For sections that have no fit to take their neighbours from."""
-        standard = standard_samples(coordinates, samples, expression, threads)
-        cell_order = np.concatenate([sample.cells for sample in standard])
-        return cls(expression, samples, cell_order, NeighborGraph.from_samples(standard, threads), is_log_normalized)
+        cls, expression: Rows, positions: np.ndarray, covariates: tuple[np.ndarray, np.ndarray] | None, threads: Threads
+    ) -> SampleExpression:
+        """Find the neighbours. Those of the fit follow a learned metric, which is too noisy in a small sample."""
+        standard = standard_sample(0, np.arange(len(positions)), positions, expression, threads)
+        return cls(expression, standard.cells, NeighborGraph.from_samples([standard], threads), covariates)
 
-    @cached_property
-    def orders(self) -> list[np.ndarray]:
-        """The part of `cell_order` of each sample."""
-        return split_by_sample(self.samples, self.cell_order)
-
-    def subset(self, is_kept: np.ndarray) -> SpatialExpression:
+    def subset(self, is_kept: np.ndarray) -> SampleExpression:
         """Only these cells, which are then each other's only neighbours."""
         cells = np.flatnonzero(is_kept)
-        return SpatialExpression(
-            self.expression.subset(cells=cells),
-            np.unique(self.samples[cells], return_inverse=True)[1],
-            (np.cumsum(is_kept) - 1)[self.cell_order[is_kept[self.cell_order]]],
-            self.graph.among(cells),
-            self.is_log_normalized,
-            None if self.covariates is None else (self.covariates[0][cells], self.covariates[1]),
-        )
-
-    def section(self, cells: np.ndarray) -> SpatialExpression:
-        """One of `orders`, with its cells in that order."""
-        covariates = None if self.covariates is None else (self.covariates[0][cells], self.covariates[1])
-        expression, graph, order = self.expression.subset(cells=cells), self.graph.among(cells), np.arange(len(cells))
-        return SpatialExpression(expression, np.zeros_like(order), order, graph, self.is_log_normalized, covariates)
-
-    def patches(self, n_cells: int) -> np.ndarray:
-        """At most about this many cells, in the order of `cell_order`: evenly spread ones with their neighbours."""
-        return self.around(patch_centers(self.orders, n_cells, self.graph.squared_distances.nnz))
-
-    def around(self, centers: np.ndarray) -> np.ndarray:
-        """These cells and their neighbours, in the order of `cell_order`."""
-        is_chosen = np.zeros(len(self.samples), dtype=bool)
-        is_chosen[centers] = is_chosen[self.graph.squared_distances[centers].indices] = True
-        return self.cell_order[is_chosen[self.cell_order]]
+        covariates = self.covariates and (self.covariates[0][cells], self.covariates[1])
+        order = _kept_order(self.order, is_kept)
+        return SampleExpression(self.expression.subset(cells=cells), order, self.graph.among(cells), covariates)
 
     def take(self, cells: np.ndarray) -> np.ndarray:
         """A new dense array of these cells' expression, less the effects of the covariates."""
@@ -103,11 +70,90 @@ class SpatialExpression:
         return result
 
 
-def patch_centers(orders: list[np.ndarray], n_cells: int, n_pairs: int) -> np.ndarray:
-    """Cells that make about `n_cells` with their neighbours, in a graph with `n_pairs` entries."""
-    n_all = sum(map(len, orders))
-    if n_all <= n_cells:
-        return np.concatenate(orders)
-    # Patches that fall at random cover 1 − exp(−x) of the tissue, where x is their summed share of it.
-    summed_size = -np.log1p(-min(n_cells / n_all, 0.9)) * n_all
-    return evenly_chosen(orders, int(summed_size / (1 + n_pairs / n_all)))
+@dataclass(frozen=True)
+class SpatialExpression:
+    """The cells of all samples, numbered as the rows of the input. A sample's own rows keep that order."""
+
+    parts: PerSample[SampleExpression]
+    samples: np.ndarray
+    """Each cell's sample, from 0, with no number left out."""
+    cell_order: np.ndarray
+    """The cells by sample, in an order that does not depend on that of the rows."""
+    n_genes: int
+    is_log_normalized: bool
+
+    @classmethod
+    def from_positions(
+        cls,
+        expression: Rows | WorkerRows,
+        coordinates: np.ndarray,
+        samples: np.ndarray,
+        threads: Threads,
+        *,
+        is_log_normalized: bool,
+        cell_order: np.ndarray | None = None,
+        covariates: tuple[np.ndarray, np.ndarray] | None = None,
+    ) -> SpatialExpression:
+        """Find each sample's neighbours where its expression is. Without a `cell_order`, the positions give one."""
+        cells, rows = split_by_sample(samples), rows_by_sample(expression, samples, threads)
+        parts = rows.then(
+            SampleExpression.from_positions,
+            (coordinates[own] for own in cells),
+            (covariates and (covariates[0][own], covariates[1]) for own in cells),
+            threads=rows.threads,
+        )
+        if cell_order is None:
+            cell_order = np.concatenate([own[order] for own, order in zip(cells, parts.gather(_order), strict=True)])
+        return cls(parts, samples, cell_order, expression.shape[1], is_log_normalized)
+
+    @cached_property
+    def cells(self) -> list[np.ndarray]:
+        """Each sample's cells, in the order of its own rows."""
+        return split_by_sample(self.samples)
+
+    @cached_property
+    def orders(self) -> list[np.ndarray]:
+        """Each sample's cells, in the order of `cell_order`."""
+        return split_by_sample(self.samples, self.cell_order)
+
+    def subset(self, is_kept: np.ndarray, threads: Threads) -> SpatialExpression:
+        """Only these cells, in this process. Samples that have none of them are left out."""
+        parts = self.parts.gather(SampleExpression.subset, (is_kept[own] for own in self.cells))
+        kept = [part for part in parts if len(part.order)]
+        return replace(
+            self,
+            parts=LocalSamples(kept, [len(part.order) for part in kept], threads),
+            samples=np.unique(self.samples[is_kept], return_inverse=True)[1],
+            cell_order=_kept_order(self.cell_order, is_kept),
+        )
+
+    def own_rows(self, cells: np.ndarray) -> list[np.ndarray]:
+        """For each sample, those of `cells` that it holds, as its own row numbers."""
+        cells = cells[np.argsort(self.samples[cells], kind="stable")]
+        ends = np.searchsorted(self.samples[cells], np.arange(1, len(self.cells)))
+        return list(map(np.searchsorted, self.cells, np.split(cells, ends)))
+
+    def fetch(
+        self, parts: PerSample, function: Callable[..., np.ndarray], cells: np.ndarray, **shared: Any
+    ) -> np.ndarray:
+        """A row for each of `cells`, from `function(part, its own rows among them, **shared)`."""
+        fetched = np.concatenate(list(parts.gather(function, self.own_rows(cells), **shared)))
+        return fetched[np.argsort(np.argsort(self.samples[cells], kind="stable"))]
+
+    def assemble(self, by_sample: Iterable[tuple[np.ndarray, ...]]) -> list[np.ndarray]:
+        """Arrays with a row for every cell, from the same arrays for each sample in turn."""
+        wholes: list[np.ndarray] = []
+        for cells, arrays in zip(self.cells, by_sample, strict=True):
+            wholes = wholes or [np.empty((len(self.samples), *own.shape[1:]), own.dtype) for own in arrays]
+            for whole, own in zip(wholes, arrays, strict=True):
+                whole[cells] = own
+        return wholes
+
+
+def _order(sample: SampleExpression) -> np.ndarray:
+    return sample.order
+
+
+def _kept_order(order: np.ndarray, is_kept: np.ndarray) -> np.ndarray:
+    """The kept cells of `order`, numbered among themselves."""
+    return (np.cumsum(is_kept) - 1)[order[is_kept[order]]]

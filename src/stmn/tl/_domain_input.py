@@ -9,16 +9,12 @@ import numpy as np
 from stmn._compute import split_by_sample
 from stmn._compute.workers import computing_on
 from stmn._domains.labels import evenly_chosen
-from stmn._domains.on_workers import ClusterExpression
 from stmn._domains.programs.genes import RANKING_CELLS, most_variable
 from stmn._domains.spatial_expression import SpatialExpression
-from stmn._geometry.frame import standard_samples
-from stmn._geometry.graph import NeighborGraph
 from stmn._input.expression.matrix import read_cells
 from stmn._input.expression.on_workers import place_sections, read_columns
 from stmn._input.genes.choice import gene_names
 from stmn._input.source import expression_holder
-from stmn._matrix.worker_rows import WorkerRows
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -31,26 +27,21 @@ if TYPE_CHECKING:
     from stmn._store.fit import CellFit
 
 
-def fitted_expression(adata: AnnData, fit: CellFit, threads: Threads) -> tuple[SpatialExpression, pd.Index]:
-    """The fitted cells with their neighbours, and the names of the genes."""
-    tissue, (expression, genes) = fit.tissue, _domain_genes(adata, fit, None)
-    # Not the fit's neighbours: those follow a learned metric, which is too noisy in a small section.
-    graph = NeighborGraph.from_samples(
-        standard_samples(tissue.coordinates, tissue.samples, expression, threads), threads
-    )
-    is_log_normalized = tissue.values != "as_is"
-    return SpatialExpression(
-        expression, tissue.samples, fit.cell_order, graph, is_log_normalized, _covariates(fit)
-    ), genes
-
-
-def cluster_expression(adata: AnnData, fit: CellFit, client: Client) -> tuple[ClusterExpression, pd.Index]:
-    """The same, for a fit whose expression the workers of `client` hold."""
+def fitted_expression(
+    adata: AnnData, fit: CellFit, threads: Threads, client: Client | None
+) -> tuple[SpatialExpression, pd.Index]:
+    """The fitted cells with their neighbours, here or on the workers of `client`, and the names of the genes."""
     with computing_on(client):
         tissue, (expression, genes) = fit.tissue, _domain_genes(adata, fit, client)
-    assert isinstance(expression, WorkerRows)
-    layout = tissue.coordinates, tissue.samples, fit.cell_order
-    return ClusterExpression(expression, *layout, tissue.values != "as_is", _covariates(fit)), genes
+    return SpatialExpression.from_positions(
+        expression,
+        tissue.coordinates,
+        tissue.samples,
+        threads,
+        is_log_normalized=tissue.values != "as_is",
+        cell_order=fit.cell_order,
+        covariates=_covariates(fit),
+    ), genes
 
 
 def _covariates(fit: CellFit) -> tuple[np.ndarray, np.ndarray] | None:

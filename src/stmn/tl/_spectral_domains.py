@@ -13,7 +13,6 @@ from stmn._compute import Threads, progress_bar
 from stmn._docs import doc_params
 from stmn._domains.by_programs import domains_by_programs
 from stmn._domains.laplacian import domains_by_laplacian
-from stmn._domains.on_workers import domains_on_cluster
 from stmn._input.cells.labels import read_labels
 from stmn._input.cells.restriction import read_restriction
 from stmn._input.checks.arguments import check_choice, check_count, check_n_jobs
@@ -25,7 +24,7 @@ from stmn._store.colors import read_colors
 from stmn._store.domains import DOMAINS, DomainNames, confidence_column, write_domains
 from stmn._store.fit import read_cell_fit
 from stmn._store.records import check_writable
-from stmn.tl._domain_input import cluster_expression, fitted_expression
+from stmn.tl._domain_input import fitted_expression
 
 if TYPE_CHECKING:
     from collections.abc import Sequence
@@ -65,7 +64,9 @@ def spectral_domains(
 ) -> AnnData | None:
     """Divide the tissue into spatial domains.
 
-    Run :func:`stmn.tl.fit` first, and leave the cells and their expression as they are.
+    Run :func:`stmn.tl.fit` first, and leave the cells and their expression as they are. The default method takes from
+    the fit its genes, their normalisation, the covariates' effects and the order in which cells are sampled. It uses
+    neither the cell covariance nor the gene covariance of the matrix-normal model. Only `"laplacian"` uses the first.
 
     Parameters
     ----------
@@ -165,26 +166,16 @@ def spectral_domains(
     fit = read_cell_fit(adata, fit_key, n_jobs=n_jobs, needs_obsp=method == "laplacian", client=client)
 
     with Threads(n_jobs) as threads, progress_bar("Domains", total=len(fit.samples), show=progress) as bar:
-        if client is not None and isinstance(fit.tissue.expression, WorkerRows):
-            sections, genes = cluster_expression(adata, fit, client)
-            domains = domains_on_cluster(
-                sections,
-                n_domains=n_domains,
-                n_components=n_components,
-                smoothing=steps,
-                groups=groups,
-                with_embedding=fit.settings.store_obsp,
-                threads=threads,
-                bar=bar,
-            )
-        elif method == "programs":
-            tissue, genes = fitted_expression(adata, fit, threads)
+        if method == "programs":
+            is_on_workers = client is not None and isinstance(fit.tissue.expression, WorkerRows)
+            tissue, genes = fitted_expression(adata, fit, threads, client if is_on_workers else None)
             domains = domains_by_programs(
-                tissue if restriction is None else tissue.subset(is_inside),
+                tissue if restriction is None else tissue.subset(is_inside, threads),
                 n_domains=n_domains,
                 n_components=n_components,
                 smoothing=steps,
                 groups=None if groups is None else groups[is_inside],
+                with_embedding=fit.settings.store_obsp or not is_on_workers,
                 threads=threads,
                 bar=bar,
             )

@@ -9,7 +9,7 @@ import numpy as np
 from stmn._compute import Threads, progress_bar
 from stmn._docs import doc_params
 from stmn._domains.spatial_expression import SpatialExpression
-from stmn._domains.transfer.labeling import label_sections, learn_labels
+from stmn._domains.transfer.labeling import label_samples, learn_labels
 from stmn._input.checks.arguments import check_n_jobs
 from stmn._input.checks.messages import first_few, warn
 from stmn._input.container import unwrap
@@ -136,7 +136,7 @@ def transfer_domains(
         tissue = SpatialExpression.from_positions(
             normalization.apply(expression), coordinates, samples, threads, is_log_normalized=is_log_normalized
         )
-        transfer = label_sections(model, tissue, threads, bar)
+        transfer = label_samples(model, tissue, bar)
 
     _warn_of_novel_tissue(transfer.is_novel, samples, sample_names, key_added)
     names = DomainNames(labeled.names, genes, sample_names, read_colors(reference, labels))

@@ -14,12 +14,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-_N_ROUNDS = 30
+# Scores are in units of their noise from cell to cell, and so are the constants. The last three lines were set by trial
+# on the sections of docs/benchmarks/domains.md and on simulated layers, and are not derived.
+_N_ROUNDS = 30  # a limit on time: most searches settle sooner
 _STEP = 0.75  # every sample moves at once, so whole steps would overshoot
-_SETTLED = 0.01  # a change of a score, whose noise is near 1
-_OFFSET_PENALTY = 0.1
-_N_SHRINKING_ROUNDS, _NEAR_SHARE = 8, 0.05
-_TOLERATED_GAP = 0.2  # a squared difference of scores
+_SETTLED = 0.01  # a change of a score that is far below its noise
+_OFFSET_PENALTY = 0.1  # on a squared shift, so that of two shifts that fit about as well the smaller wins
+_N_SHRINKING_ROUNDS, _NEAR_SHARE = 8, 0.05  # neighbours are the nearest twentieth of the other groups' points
+_TOLERATED_GAP = 0.2  # a direction in which neighbours differ by this mean square is shrunk by √2 in a round
 
 
 @dataclass(frozen=True)
@@ -32,7 +34,7 @@ class Alignment:
 
     @classmethod
     def learn(cls, points: np.ndarray, samples: np.ndarray, groups: np.ndarray | None, n_matched: int) -> Alignment:
-        """From the smoothed features of some cells of each sample. There is a map only if their `groups` differ."""
+        """Learn from the smoothed features of some cells of each sample. There is a map only if `groups` differ."""
         offsets = sample_offsets(points, samples, n_matched)
         if groups is None or np.ptp(groups) == 0:
             return cls(None, offsets.astype(np.float32))
@@ -42,16 +44,26 @@ class Alignment:
             values[:, :n_matched] = values[:, :n_matched] @ transform
         return cls(transform, (offsets + sample_offsets(aligned, samples, n_matched)).astype(np.float32))
 
-    def apply(self, features: np.ndarray, samples: np.ndarray | int) -> None:
-        """Change cells × features, or their program scores alone, in place."""
-        self.apply_to_weights(features)
-        if len(self.offsets) > 1:
-            features -= self.offsets[samples, : features.shape[1]]
+    @property
+    def is_identity(self) -> bool:
+        """Whether it changes nothing, as for a single sample."""
+        return self.transform is None and not self.offsets.any()
 
-    def apply_to_weights(self, weights: np.ndarray) -> None:
-        """Change genes × features in place, so that they give scores that need only a shift."""
+    def of_each_sample(self) -> list[Alignment]:
+        """The alignment of each sample alone, which is little to send to a worker."""
+        return [Alignment(self.transform, offsets[None]) for offsets in self.offsets]
+
+    def apply(self, features: np.ndarray, samples: np.ndarray | int = 0) -> np.ndarray:
+        """Align cells × features, or their program scores alone, in place, and return them."""
+        features = self.mapped(features)
+        features -= self.offsets[samples, : features.shape[1]]
+        return features
+
+    def mapped(self, values: np.ndarray) -> np.ndarray:
+        """Apply the linear map alone, in place. Genes × features then give scores that need only a shift."""
         if self.transform is not None:
-            weights[:, : len(self.transform)] = weights[:, : len(self.transform)] @ self.transform
+            values[:, : len(self.transform)] = values[:, : len(self.transform)] @ self.transform
+        return values
 
 
 def sample_offsets(points: np.ndarray, samples: np.ndarray, n_matched: int) -> np.ndarray:
@@ -126,7 +138,7 @@ def _local_gaps(points: np.ndarray, others: np.ndarray) -> np.ndarray:
 
 
 def _squared_distances(points: np.ndarray, others: np.ndarray) -> np.ndarray:
-    """All pairs, from one product in single precision."""
+    """Points × others: their squared distances, from one product in single precision."""
     left = np.column_stack([-2 * points, (points**2).sum(axis=1), np.ones(len(points))])
     right = np.column_stack([others, np.ones(len(others)), (others**2).sum(axis=1)])
     return left.astype(np.float32) @ right.astype(np.float32).T

@@ -2,81 +2,122 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from stmn._domains.labels import evenly_chosen
-from stmn._domains.model import DomainModel, Features
+from stmn._domains.model import DomainModel, Features, mean_counts
 from stmn._domains.programs.alignment import Alignment
+from stmn._domains.spatial_expression import SampleExpression
 from stmn._domains.transfer.novelty import KnownTissue
 
 if TYPE_CHECKING:
+    from collections.abc import Callable
+
     from stmn._compute import Threads
+    from stmn._compute.per_sample import PerSample
     from stmn._domains.clustering.mixture import Classifier
     from stmn._domains.programs.spatial_signal import Programs
     from stmn._domains.spatial_expression import SpatialExpression
+    from stmn._geometry.graph import NeighborGraph
 
-N_LANDMARKS = 1200
-DEPTH_CELLS = 300
+_N_LANDMARKS = 1200  # alignment compares all their pairs in every round
 
 
-@dataclass(frozen=True)
-class Embedding:
-    """The features of all cells, less their samples' offsets."""
+class EmbeddedSample(NamedTuple):
+    """One sample's features, before it is aligned with the others."""
 
-    features: Features
-    smoothing: float
     own: np.ndarray
     """Cells × programs, before smoothing."""
     smoothed: np.ndarray
     """Cells × features."""
+    graph: NeighborGraph
 
-    @property
+
+@dataclass(frozen=True)
+class Embedding:
+    """The features of all cells. They stay with their samples, and are aligned as they are fetched."""
+
+    tissue: SpatialExpression
+    features: Features
+    smoothing: float
+    parts: PerSample[EmbeddedSample]
+    alignment: Alignment
+
+    @classmethod
+    def of(
+        cls, tissue: SpatialExpression, programs: Programs, smoothing: float, groups: np.ndarray | None = None
+    ) -> Embedding:
+        """Score, smooth and align. With each cell's group in `groups`, the same anatomy also meets across them."""
+        count = len(programs.eigenvalues)
+        features = Features(programs.center, np.hstack([programs.weights, programs.projections]), count)
+        parts = tissue.parts.then(_embed, features=features, smoothing=smoothing, threads=tissue.parts.threads)
+        cells = evenly_chosen(tissue.orders, _N_LANDMARKS)
+        alignment = Alignment.learn(
+            tissue.fetch(parts, _smoothed, cells),
+            tissue.samples[cells],
+            None if groups is None else groups[cells],
+            count,
+        )
+        return cls(tissue, features, smoothing, parts, alignment)
+
+    def own(self, cells: np.ndarray) -> np.ndarray:
+        """Cells × programs: the scores before smoothing."""
+        return self._fetch(_own, cells)
+
+    def smoothed(self, cells: np.ndarray) -> np.ndarray:
+        """Cells × features: the smoothed scores, and then the smoothed random projections."""
+        return self._fetch(_smoothed, cells)
+
+    def around(self, cells: np.ndarray) -> np.ndarray:
+        """Cells × programs: the smoothed scores, averaged once more over the neighbours."""
+        return self._fetch(_around, cells, amount=1 + self.smoothing, threads=self.parts.threads)
+
     def scores(self) -> np.ndarray:
-        """The smoothed program scores."""
-        return self.smoothed[:, : self.features.n_programs]
+        """The smoothed scores of all cells."""
+        return self.tissue.assemble(self.parts.gather(_aligned_scores, self.alignment.of_each_sample()))[0]
 
-    def to_model(
-        self,
-        tissue: SpatialExpression,
-        classifier: Classifier,
-        cells: np.ndarray,
-        labels: np.ndarray,
-        *,
-        smoothed: bool,
-    ) -> DomainModel:
+    def to_model(self, classifier: Classifier, cells: np.ndarray, labels: np.ndarray, *, smoothed: bool) -> DomainModel:
         """The model of `classifier`, which gives `cells` their `labels`, from `smoothed` scores or their own."""
+        tissue = self.tissue
+        take = partial(tissue.fetch, tissue.parts, SampleExpression.take)
         return DomainModel(
-            features=self.features,
+            features=replace(self.features, weights=self.alignment.mapped(self.features.weights.copy())),
             smoothing=self.smoothing,
             classifier=classifier,
             classifies_smoothed=smoothed,
-            landmarks=self.smoothed[evenly_chosen(tissue.orders, N_LANDMARKS)],
-            known=KnownTissue.learn(self.smoothed[cells], labels),
-            gene_totals=mean_counts(tissue, tissue.cell_order) if tissue.is_log_normalized else None,
+            landmarks=self.smoothed(evenly_chosen(tissue.orders, _N_LANDMARKS)),
+            known=KnownTissue.learn(self.smoothed(cells), labels),
+            gene_totals=mean_counts(take, tissue.cell_order) if tissue.is_log_normalized else None,
+        )
+
+    def _fetch(self, function: Callable[..., np.ndarray], cells: np.ndarray, **shared: Any) -> np.ndarray:
+        return self.alignment.apply(
+            self.tissue.fetch(self.parts, function, cells, **shared), self.tissue.samples[cells]
         )
 
 
-def embed(
-    tissue: SpatialExpression, programs: Programs, smoothing: float, threads: Threads, groups: np.ndarray | None = None
-) -> Embedding:
-    """Score, smooth and align. With each cell's group in `groups`, the same anatomy also comes together across them."""
-    count = len(programs.eigenvalues)
-    features = Features(programs.center, np.hstack([programs.weights, programs.projections]), count)
-    own = features.of(tissue, threads)
-    smoothed, own = tissue.graph.smooth(own, smoothing, threads), own[:, :count].copy()
-    landmarks = evenly_chosen(tissue.orders, N_LANDMARKS)
-
-    of_landmarks = None if groups is None else groups[landmarks]
-    alignment = Alignment.learn(smoothed[landmarks], tissue.samples[landmarks], of_landmarks, count)
-    for scores in (own, smoothed):
-        alignment.apply(scores, tissue.samples)
-    alignment.apply_to_weights(features.weights)
-    return Embedding(features, smoothing, own, smoothed)
+def _embed(sample: SampleExpression, *, features: Features, smoothing: float, threads: Threads) -> EmbeddedSample:
+    own = features.of(sample, threads)
+    smoothed = sample.graph.smooth(own, smoothing, threads)
+    return EmbeddedSample(own[:, : features.n_programs].copy(), smoothed, sample.graph)
 
 
-def mean_counts(tissue: SpatialExpression, order: np.ndarray) -> np.ndarray:
-    """Each gene's mean normalised count in the cells that `order` lists, from a few hundred of them."""
-    return np.expm1(tissue.expression.take(evenly_chosen([order], DEPTH_CELLS))).mean(axis=0)
+def _own(part: EmbeddedSample, cells: np.ndarray) -> np.ndarray:
+    return part.own[cells]
+
+
+def _smoothed(part: EmbeddedSample, cells: np.ndarray) -> np.ndarray:
+    return part.smoothed[cells]
+
+
+def _around(part: EmbeddedSample, cells: np.ndarray, *, amount: float, threads: Threads) -> np.ndarray:
+    return part.graph.smooth(part.smoothed[:, : part.own.shape[1]], amount, threads)[cells]
+
+
+def _aligned_scores(part: EmbeddedSample, alignment: Alignment) -> tuple[np.ndarray]:
+    scores = part.smoothed[:, : part.own.shape[1]]
+    return (scores if alignment.is_identity else alignment.apply(scores.copy()),)

@@ -15,6 +15,7 @@ from scipy import linalg
 from stmn._compute import slices
 from stmn._domains.labels import evenly_chosen
 from stmn._domains.programs.genes import are_autocorrelated, gene_weights
+from stmn._domains.programs.patches import Patches
 from stmn._domains.programs.smoothing import LIGHT_SMOOTHING, choose_smoothing, clip_outliers
 from stmn._matrix.sparse_product import sparse_product
 
@@ -23,10 +24,9 @@ if TYPE_CHECKING:
     from stmn._domains.spatial_expression import SpatialExpression
     from stmn._geometry.graph import NeighborGraph
 
+# The constants that shape the programs were chosen on the annotated tissues of docs/benchmarks/domains.md.
 N_PROGRAMS = 30
-_FEWEST_CELLS, _MOST_CELLS, _MOST_VALUES = 6000, 12_000, 6_000_000  # to learn from
-_SCALING_CELLS = 200
-# With more components for its cells, a small section would have smooth programs by chance.
+# With more components for its cells, a small sample would have smooth programs by chance.
 _CELLS_PER_COMPONENT, _FEWEST_COMPONENTS, _MOST_COMPONENTS = 16, 20, 100
 _MOST_ROWS_FOR_EXACT_AXES = 1200
 _SPARE_COMPONENTS, _POWER_ITERATIONS = 10, 3
@@ -60,27 +60,17 @@ class Programs:
 
 def find_programs(tissue: SpatialExpression, count: int, threads: Threads) -> Programs:
     """Learn up to `count` programs from a bounded number of cells."""
-    return programs_of_cells(tissue, tissue.patches(n_learning_cells(tissue.expression.shape[1])), count, threads)
+    patches = Patches.of(tissue)
+    values, graph, unit = patches.values, patches.graph, patches.unit
 
-
-def n_learning_cells(n_genes: int) -> int:
-    """How many cells the programs are learned from, if there are so many."""
-    return int(np.clip(_MOST_VALUES // n_genes, _FEWEST_CELLS, _MOST_CELLS))
-
-
-def programs_of_cells(tissue: SpatialExpression, cells: np.ndarray, count: int, threads: Threads) -> Programs:
-    """Learn up to `count` programs from these cells, which come sample by sample and have neighbours among them."""
-    graph, samples = tissue.graph.among(cells), tissue.samples[cells]
-    values, center, unit = _centered_expression(tissue, cells, threads)
-
-    variances = np.einsum("ij,ij->j", values, values) / len(cells)
+    variances = np.einsum("ij,ij->j", values, values) / len(values)
     products = _neighbor_products(values, graph, _NEAR_WIDTH, threads)
     shared = products.mean(axis=0)
     has_signal = are_autocorrelated(products) or are_autocorrelated(_neighbor_products(values, graph, 1.0, threads))
-    scales = gene_weights(shared / np.maximum(variances, 1e-30), len(cells))
+    scales = gene_weights(shared / np.maximum(variances, 1e-30), len(values))
     noise_level = max(np.mean((variances - shared) * scales**2), 1e-6 * np.mean(variances * scales**2)) or 1.0
 
-    n_components = np.clip(len(cells) // _CELLS_PER_COMPONENT, _FEWEST_COMPONENTS, _MOST_COMPONENTS)
+    n_components = np.clip(len(values) // _CELLS_PER_COMPONENT, _FEWEST_COMPONENTS, _MOST_COMPONENTS)
     axes = _principal_axes(
         values, scales.astype(np.float32), max(int(n_components), count if count > N_PROGRAMS else 0), threads
     )
@@ -88,16 +78,16 @@ def programs_of_cells(tissue: SpatialExpression, cells: np.ndarray, count: int, 
 
     # The variogram needs programs that favour no distance. The final ones are as local as the smoothing will be.
     eigenvalues, rotation, _ = _autocorrelation_factors(components, graph, 1.0, noise_level, N_PROGRAMS)
-    smoothing = choose_smoothing(clip_outliers(components @ rotation, graph, samples), eigenvalues, graph)
+    smoothing = choose_smoothing(clip_outliers(components @ rotation, graph, patches.samples), eigenvalues, graph)
     width = float(np.clip(smoothing, LIGHT_SMOOTHING, 1))
     eigenvalues, rotation, chance = _autocorrelation_factors(components, graph, width, noise_level, count)
 
     scores = (components @ rotation).astype(np.float32)
     spreads = np.outer(np.sqrt(variances), scores.std(axis=0))
-    loadings = np.divide(values.T @ scores / len(cells), spreads, out=np.zeros_like(spreads), where=spreads > 0)
+    loadings = np.divide(values.T @ scores / len(values), spreads, out=np.zeros_like(spreads), where=spreads > 0)
     signs = np.where((loadings**3).sum(axis=0) < 0, -1, 1)  # the genes that stand out go up with their program
     return Programs(
-        center=center,
+        center=patches.center,
         weights=axes @ rotation * signs / unit,
         projections=_random_projections(variances) / unit,
         loadings=loadings.astype(float) * signs,
@@ -105,30 +95,6 @@ def programs_of_cells(tissue: SpatialExpression, cells: np.ndarray, count: int, 
         smoothing=smoothing,
         has_signal=has_signal and bool(eigenvalues[0] > _DOUBTFUL * chance),
     )
-
-
-def _centered_expression(
-    tissue: SpatialExpression, cells: np.ndarray, threads: Threads
-) -> tuple[np.ndarray, np.ndarray, float]:
-    """The cells' expression about their samples' means, the genes' means, and the unit that the first is in.
-
-    The unit is near the genes' s.d., so that single precision will do for values of any size.
-    """
-    few = tissue.take(evenly_chosen([cells], _SCALING_CELLS)).astype(float)
-    center, unit = few.mean(axis=0), float(np.sqrt(few.var(axis=0).mean())) or 1.0
-
-    def standardize(block: np.ndarray) -> np.ndarray:
-        block -= center.astype(block.dtype)
-        block *= 1 / unit
-        return block
-
-    values = tissue.map_rows(standardize, cells, len(center), threads)
-    total = np.zeros(len(center))
-    for own in np.split(values, np.flatnonzero(np.diff(tissue.samples[cells])) + 1):
-        means = own.mean(axis=0, dtype=float)
-        own -= means.astype(np.float32)
-        total += len(own) * means
-    return values, center + unit * total / len(cells), unit
 
 
 def _neighbor_products(values: np.ndarray, graph: NeighborGraph, width: float, threads: Threads) -> np.ndarray:
@@ -145,7 +111,7 @@ def _neighbor_products(values: np.ndarray, graph: NeighborGraph, width: float, t
 
 
 def _product(values: np.ndarray, axes: np.ndarray, threads: Threads) -> np.ndarray:
-    """`values @ axes`."""
+    """`values @ axes`, with the cells shared between threads."""
     return np.concatenate(list(threads.map(lambda cells: values[cells] @ axes, slices(len(values), _CELLS_PER_TASK))))
 
 

@@ -8,9 +8,10 @@ import numpy as np
 
 from stmn._domains.clustering.mixture import Points, one_hot
 
-_RIDGE = 0.05
-_USUAL_QUANTILE, _MARGIN = 0.95, 2.0
-_MOST_INFLATION = 2.5
+# Set by trial on the pairs of sections of docs/benchmarks/domains.md, so that about 1% of like tissue is called novel.
+_RIDGE = 0.05  # a twentieth of a feature's noise from cell to cell
+_USUAL_QUANTILE, _MARGIN = 0.95, 2.0  # tissue is novel beyond this multiple of that quantile of the squared distances
+_MOST_INFLATION = 2.5  # of that limit, or a sample that is novel throughout would set its own standard
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,7 @@ class KnownTissue:
 
     @classmethod
     def learn(cls, features: np.ndarray, labels: np.ndarray) -> KnownTissue:
-        """From cells that have every label among them."""
+        """Learn from the features of cells that have every label among them."""
         _, means, within = Points(features, _RIDGE).moments(one_hot(labels))
         whitening = np.linalg.inv(np.linalg.cholesky(within)).T
         distances = _to_nearest(features @ whitening, means @ whitening)
@@ -33,10 +34,10 @@ class KnownTissue:
         return cls(whitening, means @ whitening, quantiles)
 
     def novelty(self, features: np.ndarray) -> np.ndarray:
-        """For the cells of one section, a ratio that is above 1 where the tissue is like no domain.
+        """For the cells of one sample, a ratio that is above 1 where the tissue is like no domain.
 
-        Another section is always somewhat further from the means than the one that they came from. Up to a limit,
-        distances are therefore judged against those of the section's typical cell.
+        Another sample is always somewhat further from the means than the one that they came from. Up to a limit,
+        distances are therefore judged against those of the sample's typical cell.
         """
         distances = _to_nearest(features @ self.whitening, self.means)
         median, usual = self.quantiles
