@@ -61,5 +61,5 @@ def test_every_stored_entry_is_described(fitted):
     slots = {*fitted.obsp, *fitted.obsm, *fitted.varp, *fitted.varm} - {"spatial"}
     stored = {entry for record in records for entry in entries(record)} | slots
     described = set(re.findall(r"\w+", " ".join(re.findall(r"`(.*?)`", read("docs/stored.md")))))
-    assert {record["kind"] for record in records} == set(stmn.tl.__all__)
+    assert {record["kind"] for record in records} == set(stmn.tl.__all__) - {"analyze"}
     assert stored - described == set()

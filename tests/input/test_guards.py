@@ -141,7 +141,7 @@ def assert_refuses(analyzed, contents):
 
 
 def test_the_table_has_every_tool():
-    assert {tool.__name__ for tool in TOOLS} >= set(stmn.tl.__all__)
+    assert {tool.__name__ for tool in TOOLS} >= set(stmn.tl.__all__) - {"analyze"}  # which only calls the others
 
 
 @pytest.mark.filterwarnings("ignore:Variable names are not unique")

@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import stmn
 from stmn._input.cells.positions import read_coordinates
 from stmn._input.tissue import read_layout
 
@@ -49,7 +50,8 @@ def test_spots_off_the_tissue_are_counted_and_the_advice_removes_them(flags, cat
     adata.obs["in_tissue"] = pd.Series(np.repeat(flags, [70, 30]), adata.obs_names, "category" if categorical else None)
     with pytest.warns(UserWarning, match="30 spots lie outside.*'in_tissue'") as caught:
         read_layout(adata, "spatial", "sample")
-    variables = {"adata": adata}
+    adata = ad.AnnData(np.ones((100, 2)), adata.obs, obsm=dict(adata.obsm))
+    variables = {"adata": adata, "stmn": stmn}
     exec(str(caught[0].message).split("`")[-2], variables)
     assert len(read_layout(variables["adata"], "spatial", "sample")[0]) == 70
 

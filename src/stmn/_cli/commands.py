@@ -8,9 +8,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from stmn._cli.console import Console, plain_errors
-from stmn._cli.options import Input, Options
 from stmn._cli.outputs import check_destination
-from stmn._cli.sheet import read_sheet
 
 if TYPE_CHECKING:
     from collections.abc import Callable
@@ -94,7 +92,6 @@ def run(inputs: tuple[Path, ...], samples: Path | None, debug: bool, **flags: An
       stmn run section_1/outs section_2/outs -o results --n-domains 7
       stmn run --samples sheet.csv -o results
     """  # noqa: D301 (click keeps the lines of a paragraph that starts with a backspace)
-    options = Options(**flags)
     if bool(inputs) == bool(samples):
         msg = "Give either INPUT or --samples, not both." if inputs else "Give an INPUT, or a sheet with --samples."
         raise click.UsageError(msg)
@@ -103,13 +100,12 @@ def run(inputs: tuple[Path, ...], samples: Path | None, debug: bool, **flags: An
             msg = f"Give either --{flag} or --{other}, not both.".replace("_", "-")
             raise click.UsageError(msg)
 
-    with plain_errors(debug=debug), Console(quiet=options.quiet) as console:
-        chosen = read_sheet(samples, console) if samples else [Input(path) for path in inputs]
-        check_destination(options.output, overwrite=options.overwrite)
+    with plain_errors(debug=debug), Console(quiet=flags["quiet"]) as console:
+        check_destination(flags["output"], overwrite=flags["overwrite"])
         console.step("Reading the data")
         from stmn._cli.job import run_inputs
 
-        run_inputs(chosen, options, console)
+        run_inputs(inputs, samples, console, **flags)
 
 
 @main.command(short_help="Try stmn on a simulated tissue, with no download.")
@@ -119,10 +115,9 @@ def run(inputs: tuple[Path, ...], samples: Path | None, debug: bool, **flags: An
 @_debug
 def demo(debug: bool, **flags: Any) -> None:
     """Analyse a simulated tissue of five layers, and write what `stmn run` writes. Nothing is downloaded."""
-    options = Options(title="A simulated tissue", n_domains=5, **flags)
-    with plain_errors(debug=debug), Console(quiet=options.quiet) as console:
-        check_destination(options.output, overwrite=options.overwrite)
+    with plain_errors(debug=debug), Console(quiet=flags["quiet"]) as console:
+        check_destination(flags["output"], overwrite=flags["overwrite"])
         console.step("Simulating a tissue")
         from stmn._cli.job import run_demo
 
-        run_demo(options, console)
+        run_demo(console, **flags)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import difflib
 import io
 import logging
 import re
@@ -11,18 +10,13 @@ import time
 import traceback
 import warnings
 from contextlib import ExitStack, contextmanager
-from dataclasses import fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Self
 
 import click
 
-from stmn._cli.options import Options
-
 if TYPE_CHECKING:
-    from collections.abc import Collection, Iterable, Iterator
-
-_KEYWORDS = re.compile(rf"`({'|'.join(field.name for field in fields(Options))})(?:=([^`]+))?`")
+    from collections.abc import Iterator
 
 
 class UserError(click.ClickException):
@@ -91,7 +85,9 @@ class _NoteHandler(logging.Handler):
 
     def emit(self, record: logging.LogRecord) -> None:
         text = with_flags(record.getMessage()).replace("`adata`", "result.h5ad")
-        if text not in self.console.notes:
+        if getattr(record, "is_step", False):
+            self.console.step(text)
+        elif text not in self.console.notes:
             self.console.note(text)
 
 
@@ -124,22 +120,6 @@ def with_flags(message: str) -> str:
         name, value = f"--{keyword[1].replace('_', '-')}", keyword[2]
         return f"leaving out {name}" if value == "None" else name if value in (None, "True") else f"{name} {value}"
 
-    return _KEYWORDS.sub(flag, message).replace("`sc.pp.log1p(adata)`", "--log1p")
-
-
-def count(number: int, noun: str) -> str:
-    """`1 cell`, `2,000 cells`."""
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
-
-
-def listing(names: Collection[object], limit: int = 8) -> str:
-    """The first few names, in quotes."""
-    quoted = [f"'{name}'" for name in list(names)[:limit]]
-    return ", ".join(quoted + ["..."] * (len(names) > limit)) or "none"
-
-
-def suggestion(wanted: str, known: Iterable[str]) -> str:
-    """A question that offers the nearest known name, or nothing."""
-    by_folded = {name.casefold(): name for name in known}
-    matches = difflib.get_close_matches(wanted.casefold(), by_folded, n=1)
-    return f" Did you mean '{by_folded[matches[0]]}'?" if matches else ""
+    keywords = "|".join(map(str, click.get_current_context().params))
+    message = re.sub(rf"`({keywords})(?:=([^`]+))?`", flag, message)
+    return message.replace("`sc.pp.log1p(adata)`", "--log1p").replace("`stmn.io.read_samples`", "--samples")

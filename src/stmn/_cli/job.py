@@ -1,83 +1,73 @@
 """One run, from its inputs to its summary."""
 
-from __future__ import annotations
-
-from dataclasses import replace
-from typing import TYPE_CHECKING
+from pathlib import Path
+from typing import Any
 
 import anndata as ad
 import click
+import pandas as pd
 
 import stmn
-from stmn._cli.analysis import analyse, check_columns
-from stmn._cli.console import count
+from stmn._cli.console import Console
 from stmn._cli.outputs import CONTENTS, staged
-from stmn._cli.samples import Study, read_study
 from stmn._cli.tables import result_tables, write_csv
-
-if TYPE_CHECKING:
-    import pandas as pd
-
-    from stmn._cli.console import Console
-    from stmn._cli.options import Input, Options
+from stmn._input.checks.notes import count
 
 
-def run_inputs(inputs: list[Input], options: Options, console: Console) -> None:
-    """Analyse the user's files."""
-    conditions = {source.annotations["condition"] for source in inputs if "condition" in source.annotations}
-    if options.groupby is None and len(conditions) > 1:
-        options = replace(options, groupby="condition")
-    elif len(conditions) == 1:
-        console.note(f"Every sample has the condition '{conditions.pop()}', so there are no conditions to compare.")
-    _run(read_study(inputs, options, console), options, console)
+def run_inputs(inputs: tuple[Path, ...], sheet: Path | None, console: Console, **flags: Any) -> None:
+    """Analyse the user's files. Each flag goes to the functions that have a keyword of its name."""
+    reading = {name: flags.pop(name) for name in ("use_raw", "table_key", "bin_size")}
+    reading |= {name: flags[name] for name in ("library_key", "layer", "spatial_key")}
+    adata = stmn.io.read(inputs, **reading) if sheet is None else stmn.io.read_samples(sheet, **reading)
+    stmn.pp.clean(adata, layer=flags["layer"], log1p=flags.pop("log1p"))
+    if len(inputs) != 1 and "original_id" in adata.obs:
+        flags["library_key"] = None  # it has gone into the names of the joined samples
+    if sheet and flags["groupby"] is None and "condition" in adata.obs and adata.obs["condition"].nunique() > 1:
+        flags["groupby"] = "condition"
+    flags["title"] = flags["title"] or ", ".join(path.resolve().stem for path in ([sheet] if sheet else inputs[:3]))
+    _run(adata, console, **flags)
 
 
-def run_demo(options: Options, console: Console) -> None:
+def run_demo(console: Console, **flags: Any) -> None:
     """Analyse the simulated tissue."""
     adata = stmn.datasets.layered_tissue(n_cells=6000)
     console.note(f"Simulated counts of {adata.n_vars} genes in {adata.n_obs:,} cells, with a planted gene network.")
-    _run(Study(adata, title="", library_key=None, cell_ids=adata.obs_names), options, console)
+    _run(adata, console, title="A simulated tissue", n_domains=5, fdr=0.05, **flags)
 
 
-def _run(study: Study, options: Options, console: Console) -> None:
-    options = check_columns(study, options)
-    done = analyse(study, options, console)
+def _run(
+    adata: ad.AnnData, console: Console, *, output: Path, overwrite: bool, title: str, fdr: float, **flags: Any
+) -> None:
+    symbols, progress = flags.get("gene_symbols"), False if flags.pop("quiet") else None
+    stmn.tl.analyze(adata, progress=progress, **flags)
 
     console.step("Writing the report and the tables")
-    tables = result_tables(study, options, done)
-    with staged(options.output, overwrite=options.overwrite) as folder:
+    tables = result_tables(adata, fdr, symbols)
+    with staged(output, overwrite=overwrite) as folder:
         for name, table in tables.items():
             write_csv(table, folder / name)
-        stmn.pl.report(
-            study.adata,
-            folder / "report.html",
-            title=options.title or study.title,
-            notes=console.notes,
-            warnings=console.warnings,
-            fdr=options.fdr,
-            gene_symbols=options.gene_symbols,
-        )
+        said: dict[str, Any] = {"title": title, "notes": console.notes, "warnings": console.warnings}
+        stmn.pl.report(adata, folder / "report.html", fdr=fdr, gene_symbols=symbols, **said)
         with ad.settings.override(allow_write_nullable_strings=True):
-            study.adata.write_h5ad(folder / "result.h5ad", compression="gzip", compression_opts=1)
-    click.echo("\n".join(["", *_summary(study, tables, options, console), ""]))
-    click.echo(f"The results are in {options.output}:")
-    for name in (name for name in CONTENTS if (options.output / name).exists()):
+            adata.write_h5ad(folder / "result.h5ad", compression="gzip", compression_opts=1)
+    click.echo("\n".join(["", *_summary(adata, tables, fdr, console), ""]))
+    click.echo(f"The results are in {output}:")
+    for name in (name for name in CONTENTS if (output / name).exists()):
         click.echo(f"  {name:<24}{CONTENTS[name]}")
-    click.echo(f"\nOpen {(options.output / 'report.html').resolve().as_uri()}")
+    click.echo(f"\nOpen {(output / 'report.html').resolve().as_uri()}")
 
 
-def _summary(study: Study, tables: dict[str, pd.DataFrame], options: Options, console: Console) -> list[str]:
-    adata = study.adata
-    n_samples = 1 if study.library_key is None else adata.obs[study.library_key].nunique()
+def _summary(adata: ad.AnnData, tables: dict[str, pd.DataFrame], fdr: float, console: Console) -> list[str]:
+    n_samples = tables["domains.csv"]["sample"].nunique() if "sample" in tables["domains.csv"] else 1
     n_fitted = len(stmn.get.gene_correlation(adata))
     lines = [
         f"{adata.n_obs:,} cells or spots in {count(n_samples, 'sample')}, with {count(adata.n_vars, 'gene')}",
         f"{count(adata.obs['stmn_domain'].nunique(), 'domain')}",
-        f"{count(len(tables['edges.csv']), 'edge')} among {n_fitted:,} fitted genes, at q <= {options.fdr:g}",
+        f"{count(len(tables['edges.csv']), 'edge')} among {n_fitted:,} fitted genes, at q <= {fdr:g}",
         f"{count(tables['modules.csv']['module'].nunique(), 'gene module')}",
     ]
     if "network_difference.csv" in tables:
-        lines.append(f"{count(len(tables['network_difference.csv']), 'difference')} in edges by {options.groupby}")
+        lines.append(f"{count(len(tables['network_difference.csv']), 'difference')} in edges between groups")
     if console.warnings:
         lines.append(f"{count(len(console.warnings), 'warning')}, above and in the report")
     return lines

@@ -8,60 +8,42 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 import stmn
+from stmn._input.cells.usual_columns import vendor_ids
 
 if TYPE_CHECKING:
     from pathlib import Path
 
     from anndata import AnnData
 
-    from stmn._cli.analysis import Done
-    from stmn._cli.options import Options
-    from stmn._cli.samples import Study
-
 _SPACE_RANGER_BARCODE = re.compile(r"([ACGT]{12,}|s_\d+um_\d+_\d+|cellid_\d+)-\d+")
 _RESERVED_ON_WINDOWS = re.compile(r"con|prn|aux|nul|(com|lpt)\d", re.IGNORECASE)
 _FORMULA_START = ("=", "+", "-", "@", "\t", "\r")
 
 
-def result_tables(study: Study, options: Options, done: Done) -> dict[str, pd.DataFrame]:
+def result_tables(adata: AnnData, fdr: float, symbols: str | None) -> dict[str, pd.DataFrame]:
     """Each table under the name of its file."""
-    adata, symbols = study.adata, options.gene_symbols
     tables = {
-        "edges.csv": stmn.get.edges(adata, fdr=options.fdr, gene_symbols=symbols),
-        "modules.csv": _modules(adata, symbols),
-        **_domains(study),
+        "edges.csv": stmn.get.edges(adata, fdr=fdr, gene_symbols=symbols),
+        "modules.csv": stmn.get.modules(adata, gene_symbols=symbols),
+        **_domains(adata),
     }
-    if done.coexpression:
+    if "stmn_coexpression" in adata.uns:
         tables["coexpression.csv"] = stmn.get.coexpression(adata, gene_symbols=symbols)
-    if done.network_comparison:
-        tables["network_difference.csv"] = stmn.get.network_difference(adata, fdr=options.fdr, gene_symbols=symbols)
-    if done.domain_comparison:
+    if "stmn_comparison" in adata.uns:
+        tables["network_difference.csv"] = stmn.get.network_difference(adata, fdr=fdr, gene_symbols=symbols)
+    if "stmn_domain_comparison" in adata.uns:
         tables["domain_difference.csv"] = stmn.get.domain_difference(adata)
     return tables
 
 
-def _modules(adata: AnnData, gene_symbols: str | None) -> pd.DataFrame:
-    var = adata.var[adata.var["stmn_module"].notna()]
-    names = var.index.to_series()
-    table = pd.DataFrame(
-        {
-            "gene": names if gene_symbols is None else var[gene_symbols].astype(object).fillna(names),
-            "module": var["stmn_module"],
-            "membership": var["stmn_module_membership"],
-            "hub": var["stmn_module_hub"],
-        }
-    )
-    return table.sort_values(["module", "membership"], ascending=[True, False])
-
-
-def _domains(study: Study) -> dict[str, pd.DataFrame]:
+def _domains(adata: AnnData) -> dict[str, pd.DataFrame]:
     """All cells in one table. The vendors' viewers open one sample at a time, so each sample also gets its own."""
-    labels = study.adata.obs["stmn_domain"].to_numpy()
-    whole = _for_viewer(study.cell_ids, labels)
-    if study.library_key is None:
+    cell_ids, labels = vendor_ids(adata), adata.obs["stmn_domain"].to_numpy()
+    whole = _for_viewer(cell_ids, labels)
+    if not len(library_key := adata.uns["stmn"]["params"]["library_key"]):
         return {"domains.csv": whole}
 
-    samples = study.adata.obs[study.library_key].astype(str).to_numpy()
+    samples = adata.obs[library_key].astype(str).to_numpy()
     tables = {"domains.csv": whole.assign(sample=samples)}
     for sample, cells in whole.groupby(samples, sort=False).indices.items():
         stem = "domains_by_sample/" + re.sub(r"[^\w-]+", "_", sample)[:60]
@@ -69,7 +51,7 @@ def _domains(study: Study) -> dict[str, pd.DataFrame]:
             stem += "_"
         while f"{stem}.csv".casefold() in map(str.casefold, tables):
             stem += "_"
-        tables[f"{stem}.csv"] = _for_viewer(study.cell_ids[cells], labels[cells])
+        tables[f"{stem}.csv"] = _for_viewer(cell_ids[cells], labels[cells])
     return tables
 
 

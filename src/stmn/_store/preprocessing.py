@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,17 +14,17 @@ if TYPE_CHECKING:
 
 
 def write_normalized(
-    adata: AnnData, kept: np.ndarray, values: np.ndarray, *, layer: str | None, copy: bool
+    adata: AnnData, cells: np.ndarray, values: Any, *, layer: str | None, copy: bool, genes: Any = slice(None)
 ) -> AnnData | None:
-    """Keep these cells, with new values in `X` or a layer. The result is built aside, and put in place last."""
+    """Keep these cells and genes, with any new values in `X` or a layer. The result is put in place last."""
     if adata.isbacked and not copy:
         msg = "Cells cannot be removed from a backed AnnData. Pass `copy=True`, or call `.to_memory()` first."
         raise ValueError(msg)
-    result = duplicate(adata[kept])
-    if layer is None:
+    result = duplicate(adata[cells, genes])
+    if values is not None and layer is None:
         result.X = None  # or else anndata may write into the old matrix, and keep its dtype
         result.X = values
-    else:
+    elif values is not None:
         result.layers[layer] = values
     if copy:
         return result

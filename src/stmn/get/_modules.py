@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from stmn._docs import doc_params
 from stmn._input.container import unwrap
 from stmn._input.genes.symbols import to_symbols
 from stmn._store.modules import read_module_scores, read_module_table
@@ -16,22 +17,32 @@ if TYPE_CHECKING:
     from spatialdata import SpatialData
 
 
-def module_genes(
+@doc_params
+def modules(
     adata: AnnData | SpatialData,
     *,
     gene_symbols: str | None = None,
     key: str = "stmn_module",
     table_key: str | None = None,
 ) -> pd.DataFrame:
-    """The `module`, `gene`, `membership` and `hub` of each assigned gene: by module, and strongest member first."""
+    """The `gene`, `module`, `membership` and `hub` of each gene that has a module, the strongest members first.
+
+    Parameters
+    ----------
+    adata
+        Data after :func:`stmn.tl.gene_modules`.
+    $gene_symbols
+    $modules_key
+    $table_key
+    """
     adata = unwrap(adata, table_key)
     table = read_module_table(adata, key).query("module >= 0")
     table = table.iloc[np.lexsort((-table["membership"].abs(), table["module"]))]
     names = [str(module) for module in range(table["module"].nunique())]
     return pd.DataFrame(
         {
-            "module": pd.Categorical.from_codes(table["module"].to_numpy(), pd.Index(names, dtype=str)),
             "gene": to_symbols(adata, table.index, gene_symbols),
+            "module": pd.Categorical.from_codes(table["module"].to_numpy(), pd.Index(names, dtype=str)),
             "membership": table["membership"].to_numpy(),
             "hub": table["hub"].to_numpy(),
         }

@@ -5,7 +5,8 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Unpack
 
 from stmn._docs import doc_params
-from stmn.get._modules import module_genes, module_scores
+from stmn.get._modules import module_scores
+from stmn.get._modules import modules as module_genes
 from stmn.get._sections import choose, sections
 from stmn.pl._common import SIGNED_COLORMAP, finish
 from stmn.pl._score_rows import draw_score_rows

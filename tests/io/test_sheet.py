@@ -1,7 +1,6 @@
 import pytest
 
-from stmn._cli.console import Console, UserError
-from stmn._cli.sheet import read_sheet
+from stmn.io._sheet import read_sheet
 
 CLEAN = "path,name,condition\nin/a 1.h5ad,Müller 1,dark\nin/b.h5ad,007,light\nin/c.h5ad,NA,dark\n"
 EXPECTED = [("a 1.h5ad", "Müller 1", "dark"), ("b.h5ad", "007", "light"), ("c.h5ad", "NA", "dark")]
@@ -15,7 +14,7 @@ def read(tmp_path):
 
     def read(content):
         (tmp_path / "sheet.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
-        return read_sheet(tmp_path / "sheet.csv", Console())
+        return read_sheet(tmp_path / "sheet.csv")
 
     return read
 
@@ -63,7 +62,7 @@ REFUSED = {
     CLEAN.replace("light", ""): "line 3: the condition is missing",
     CLEAN.replace("light", "#N/A"): "line 3: the condition is missing",
     CLEAN.replace("in/b.h5ad", ""): "line 3: the path is missing",
-    CLEAN.replace("b.h5ad", "bb.h5ad"): "line 3: there is no 'in/bb.h5ad'.*Did you mean 'b.h5ad'",
+    CLEAN.replace("b.h5ad", "bb.h5ad"): "line 3: there is no 'in/bb.h5ad'.*closest names are 'b.h5ad'",
     CLEAN.replace("007", "left, upper"): "line 3: 'light' is in a column with no heading",
     CLEAN.replace("007", '"007'): "line 3: a quotation mark is not closed",
     CLEAN.replace("Müller", "Мышь").encode("cp1251"): "line 2: the text is not UTF-8.*CSV UTF-8",
@@ -74,5 +73,5 @@ REFUSED = {
 
 @pytest.mark.parametrize(("content", "message"), REFUSED.items(), ids=REFUSED.values())
 def test_a_doubtful_sheet_is_refused_with_the_cause(read, content, message):
-    with pytest.raises(UserError, match=message):
+    with pytest.raises(ValueError, match=message):
         read(content)

@@ -1,7 +1,5 @@
 """The sample sheet, as people type it and as spreadsheets save it."""
 
-from __future__ import annotations
-
 import codecs
 import csv
 import os
@@ -10,8 +8,10 @@ import unicodedata
 from collections import Counter
 from pathlib import Path
 
-from stmn._cli.console import Console, UserError, listing, suggestion
-from stmn._cli.options import Input
+from stmn._input.cells.usual_columns import column_name
+from stmn._input.checks.messages import closest, first_few
+from stmn._input.checks.notes import say
+from stmn.io._samples import Input
 
 # The headings that each column may have, the likeliest first.
 _HEADINGS = {
@@ -37,15 +37,15 @@ _Rows = dict[int, dict[str, str]]
 """The cells of each row by column, under the number of its line."""
 
 
-def read_sheet(sheet: Path, console: Console) -> list[Input]:
+def read_sheet(sheet: Path) -> list[Input]:
     """The inputs that a sheet lists. Its other columns become their annotations, under lower-case names."""
-    rows = _read_rows(sheet, _decode(sheet, console))
+    rows = _read_rows(sheet, _decode(sheet))
     paths = {line: _find_path(sheet, line, row["path"]) for line, row in rows.items()}
     columns = list(next(iter(rows.values())))
     if "condition" in columns and any(row["condition"] for row in rows.values()):
-        _check_conditions(sheet, rows, console)
+        _check_conditions(sheet, rows)
     elif others := [column for column in columns if column not in _HEADINGS]:
-        console.note(f"The sheet has no column 'condition'. To compare by one of {listing(others)}, give --groupby.")
+        say(f"The sheet has no column 'condition'. To compare by one of {first_few(others)}, give `groupby`.")
 
     filled = [column for column in columns if any(row[column] for row in rows.values())]
     return [
@@ -58,16 +58,11 @@ def read_sheet(sheet: Path, console: Console) -> list[Input]:
     ]
 
 
-def column_name(heading: str) -> str:
-    """A heading in lower case, with underscores between its words."""
-    return "_".join(re.findall(r"[^\W_]+", unicodedata.normalize("NFKC", heading).casefold()))
-
-
-def _decode(sheet: Path, console: Console) -> str:
+def _decode(sheet: Path) -> str:
     content = sheet.read_bytes()
     if content.startswith(_WORKBOOK_SIGNATURES):
         msg = f"{sheet} is a workbook, not a CSV file. {_SAVE_AS}"
-        raise UserError(msg)
+        raise ValueError(msg)
     encoding = next((name for mark, name in _BYTE_ORDER_MARKS.items() if content.startswith(mark)), "utf-8")
     if encoding == "utf-8" and content.count(0) > len(content) // 4:
         encoding = "utf-16-le" if content[1::2].count(0) > content[::2].count(0) else "utf-16-be"
@@ -79,9 +74,9 @@ def _decode(sheet: Path, console: Console) -> str:
         if doubt or encoding != "utf-8":
             line = len(content[: (doubt.end() if doubt else error.start + 1)].splitlines())
             msg = f"{sheet}, line {line}: the text is not UTF-8, and its encoding cannot be told. {_SAVE_AS}"
-            raise UserError(msg) from error
+            raise ValueError(msg) from error
     words = dict.fromkeys(word for word in re.split(r"[,;|\s]", text) if not word.isascii())
-    console.note(f"The sheet is not UTF-8, so it was read as Western European text: {listing(words, 3)}.")
+    say(f"The sheet is not UTF-8, so it was read as Western European text: {first_few(words, 3)}.")
     return text
 
 
@@ -100,7 +95,7 @@ def _read_rows(sheet: Path, text: str) -> _Rows:
         line, end = end + 1, start + 1 + reader.line_num
         if any("\n" in cell.strip() and separator in cell for cell in record):
             msg = f"{sheet}, line {line}: a quotation mark is not closed."
-            raise UserError(msg)
+            raise ValueError(msg)
         cells = [_trim(cell) for cell in record]
         filled = [cell for cell in cells if cell]
         is_comment = len(filled) == 1 and filled[0].startswith(("#", "```"))
@@ -108,14 +103,14 @@ def _read_rows(sheet: Path, text: str) -> _Rows:
             continue
         if stray := [cell for position, cell in enumerate(cells) if cell and position not in columns]:
             msg = (
-                f"{sheet}, line {line}: {listing(stray)} is in a column with no heading. Add a heading, or put quotes "
+                f"{sheet}, line {line}: {first_few(stray)} is in a column with no heading. Add one, or put quotes "
                 f"around a value that contains {separator!r}."
             )
-            raise UserError(msg)
+            raise ValueError(msg)
         rows[line] = {name: cells[position] if position < len(cells) else "" for position, name in columns.items()}
     if not rows:
         msg = f"{sheet} lists no sample under its header."
-        raise UserError(msg)
+        raise ValueError(msg)
     return rows
 
 
@@ -133,7 +128,7 @@ def _find_header(sheet: Path, lines: list[str]) -> tuple[int, str]:
     first = next((line.strip() for line in lines if line.strip()), None)
     found_text = "It is empty." if first is None else f"Its first line is {first[:80]!r}."
     msg = f"{sheet} has no column 'path'. {found_text} It needs a header such as: path,name,condition"
-    raise UserError(msg)
+    raise ValueError(msg)
 
 
 def _split(line: str, separator: str) -> list[str]:
@@ -162,12 +157,12 @@ def _name_columns(sheet: Path, headings: list[str]) -> dict[int, str]:
     columns = {position: name for position, heading in enumerate(headings) if (name := column_name(heading))}
     names = list(columns.values())
     if repeated := sorted({name for name in names if names.count(name) > 1}):
-        msg = f"{sheet} has several columns named {listing(repeated)}. Keep one of each."
-        raise UserError(msg)
+        msg = f"{sheet} has several columns named {first_few(repeated)}. Keep one of each."
+        raise ValueError(msg)
     return columns | {position: name for name, position in _known_columns(headings).items()}
 
 
-def _check_conditions(sheet: Path, rows: _Rows, console: Console) -> None:
+def _check_conditions(sheet: Path, rows: _Rows) -> None:
     """Refuse a missing condition, and give each condition its commonest spelling."""
 
     def folded(text: str) -> str:
@@ -178,17 +173,17 @@ def _check_conditions(sheet: Path, rows: _Rows, console: Console) -> None:
     for line, row in rows.items():
         if folded(typed := row["condition"]) in _NO_VALUE:
             msg = f"{sheet}, line {line}: the condition is missing. Give one in every row, or in none."
-            raise UserError(msg)
+            raise ValueError(msg)
         row["condition"] = spellings[folded(typed)]
         if row["condition"] != typed:
-            console.note(f"The condition '{typed}' in line {line} of the sheet is taken as '{row['condition']}'.")
+            say(f"The condition '{typed}' in line {line} of the sheet is taken as '{row['condition']}'.")
 
 
 def _find_path(sheet: Path, line: int, typed: str) -> Path:
     """A relative path starts at the sheet's folder, or failing that at the current one."""
     if not typed:
         msg = f"{sheet}, line {line}: the path is missing. Fill it in, or delete the line."
-        raise UserError(msg)
+        raise ValueError(msg)
     plain = os.path.expanduser(typed.strip("\"'“”‘’").replace("\\", "/"))
     spellings = [typed, plain, unicodedata.normalize("NFD", plain)]
     for path in (folder / spelling for folder in (sheet.parent, Path()) for spelling in spellings):
@@ -196,5 +191,5 @@ def _find_path(sheet: Path, line: int, typed: str) -> Path:
             return path
     expected = sheet.parent / plain
     beside = os.listdir(expected.parent) if os.path.isdir(expected.parent) else []
-    msg = f"{sheet}, line {line}: there is no '{typed}' (looked for {expected}).{suggestion(expected.name, beside)}"
-    raise UserError(msg)
+    msg = f"{sheet}, line {line}: there is no '{typed}' (looked for {expected}).{closest([expected.name], beside)}"
+    raise ValueError(msg)

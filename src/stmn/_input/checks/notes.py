@@ -1,0 +1,17 @@
+"""Telling the user what was done to the data."""
+
+import logging
+
+
+def say(text: str, *, is_step: bool = False) -> None:
+    """Print a line, or log it if the logger `stmn` has been given a level. `is_step` marks the start of some work."""
+    logger = logging.getLogger("stmn")
+    if logger.level or logger.isEnabledFor(logging.INFO):
+        logger.info(text, extra={"is_step": is_step})
+    else:
+        print(text)
+
+
+def count(number: int, noun: str) -> str:
+    """`1 cell`, `2,000 cells`."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"

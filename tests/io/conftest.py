@@ -1,0 +1,1 @@
+from tests.cli.conftest import counts, write_visium, write_xenium  # noqa: F401
