@@ -6,9 +6,9 @@ from types import ModuleType
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from stmn import datasets, get, metrics, pl, pp, tl
+    from stmn import datasets, get, io, metrics, pl, pp, tl
 
-__all__ = ["datasets", "get", "metrics", "pl", "pp", "tl"]
+__all__ = ["datasets", "get", "io", "metrics", "pl", "pp", "tl"]
 __version__ = version("stmn")
 
 

@@ -9,6 +9,7 @@ from stmn.get._enrichment import enrichment
 from stmn.get._gene_correlation import gene_correlation
 from stmn.get._gene_network import gene_network
 from stmn.get._kernel import kernel
+from stmn.get._modules import modules
 from stmn.get._network_difference import network_difference
 from stmn.get._partners import partners
 from stmn.get._programs import programs
@@ -23,6 +24,7 @@ __all__ = [
     "gene_correlation",
     "gene_network",
     "kernel",
+    "modules",
     "network_difference",
     "partners",
     "programs",

@@ -1,5 +1,6 @@
 """Tools that fit the model and add results to an AnnData."""
 
+from stmn.tl._analyze import analyze
 from stmn.tl._coexpression import coexpression
 from stmn.tl._compare_domains import compare_domains
 from stmn.tl._compare_networks import compare_networks
@@ -9,6 +10,7 @@ from stmn.tl._spectral_domains import spectral_domains
 from stmn.tl._transfer_domains import transfer_domains
 
 __all__ = [
+    "analyze",
     "coexpression",
     "compare_domains",
     "compare_networks",
