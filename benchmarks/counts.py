@@ -18,8 +18,9 @@ from scipy import sparse, stats
 
 import stmn
 from benchmarks.common import SHARED, argument_parser, print_table, read_data
-from stmn._network.pairs import pair_values, q_values, two_sided_p
+from stmn._network.pairs import pair_values
 from stmn._stats.correlations import partial_correlations
+from stmn._stats.significance import q_values, two_sided_p
 
 INDEPENDENT = {
     "4,000 × 60, 10 counts": ((4000, 60, 10), {}),

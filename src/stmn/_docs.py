@@ -10,9 +10,9 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 _PARAMETERS = {
     "ax": "The axes to draw on.",
-    "coexpression_key": "The `key_added` of :func:`stmn.tl.coexpression`.",
+    "coexpression_key": "The `key_added` of :func:`stmn.tl.coexpression`, under either name.",
     "copy": "Whether to return a copy with the result, and leave `adata` as it is.",
-    "domains_key": "The `key_added` of the domains.",
+    "domains_key": "The `key_added` of the domains, under either name.",
     "fit_key": "The `key_added` of the fit.",
     "gene_symbols": "The column of `var` with the symbols by which genes are shown and named, in place of `var_names`.",
     "layer": "The layer to use in place of `X`.",
@@ -20,7 +20,7 @@ _PARAMETERS = {
         "The column of `obs` that names each cell's slide or section, or a list of columns whose combinations do.\n"
         "For a table of a SpatialData, its `region_key` by default."
     ),
-    "modules_key": "The `key_added` of the modules.",
+    "modules_key": "The `key_added` of the modules, under either name.",
     "n_jobs": "How many threads to use. By default, every core. The result does not depend on it.",
     "panel_axes": "Axes for each panel, row by row, or one subplot to divide among them.",
     "progress": "Whether to show a progress bar. By default, one appears once the work has taken a few seconds.",
@@ -48,9 +48,9 @@ _PARAMETERS = {
 }
 # Where one parameter's text differs between functions, its entries have names of their own.
 _HEADINGS = {
-    "coexpression_key": "key",
-    "domains_key": "key",
-    "modules_key": "key",
+    "coexpression_key": "coexpression_key, key",
+    "domains_key": "domain_key, key",
+    "modules_key": "module_key, key",
     "panel_axes": "ax",
     "score_colors": "cmap, vmax",
     "style": "**style",

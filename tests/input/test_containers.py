@@ -7,7 +7,8 @@ import pandas as pd
 import pytest
 
 import stmn
-from stmn._input.container import read_column, unwrap
+from stmn._input.container import read_column
+from stmn._input.dataset import unwrap
 from stmn.get._colors import category_colors
 from tests.calls import READERS, TOOLS, name_of, read, run, study
 

@@ -10,7 +10,7 @@ from spatialdata.transformations import Identity, Scale, Translation
 
 import stmn
 from stmn._input.cells.positions import read_coordinates
-from stmn._input.container import unwrap
+from stmn._input.dataset import unwrap
 
 pytestmark = pytest.mark.filterwarnings("ignore:The index of the dataframe is not monotonic")
 

@@ -5,8 +5,9 @@ from scipy import sparse, stats
 from stmn._compute import Threads, progress_bar, split_by_sample
 from stmn._matrix.sparse_rows import gather_rows
 from stmn._network.coexpression.factors import fit_factors, learn_shrinkage, noise_edge
-from stmn._network.coexpression.partners import _largest_in_rows, benjamini_hochberg
+from stmn._network.coexpression.partners import _largest_in_rows
 from stmn._stats.residuals import Residuals
+from stmn._stats.significance import q_values
 
 
 def as_rows(values, *, on_disk=False):
@@ -90,4 +91,4 @@ def test_the_largest_values_of_each_row():
 def test_pairs_that_were_not_measured_count_as_tests():
     p_values = np.random.default_rng(0).random(30) ** 6
     expected = stats.false_discovery_control(np.append(p_values, np.ones(70)))[:30]
-    np.testing.assert_allclose(benjamini_hochberg(p_values, 100), expected)
+    np.testing.assert_allclose(q_values(p_values, n_tests=100), expected)

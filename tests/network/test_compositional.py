@@ -5,8 +5,8 @@ import pytest
 
 from stmn._network.edges.compositional import Correction, correcting_transform, fit_correction
 from stmn._network.edges.direct import direct_edges
-from stmn._network.pairs import p_beyond
 from stmn._stats.correlations import partial_correlations, unit_diagonal
+from stmn._stats.significance import p_beyond
 from tests.tissues import chains
 
 

@@ -4,7 +4,7 @@ from scipy import stats
 
 from stmn._network.comparison.differences import GroupEstimate, difference_p_values
 from stmn._network.comparison.groups import _influences
-from stmn._network.pairs import q_values
+from stmn._stats.significance import q_values
 
 N_PAIRS = 20_000
 ERROR = 0.03

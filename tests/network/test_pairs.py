@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 from scipy.stats import false_discovery_control
 
-from stmn._network.pairs import pair_genes, pair_values, q_values
+from stmn._network.pairs import pair_genes, pair_values
+from stmn._stats.significance import q_values
 
 
 @pytest.mark.parametrize("n_genes", [2, 3, 17])

@@ -12,7 +12,7 @@ from scipy import sparse
 from threadpoolctl import threadpool_info
 
 import stmn
-from stmn._store.fit import read_cell_fit
+from stmn._fitted import read_cell_fit
 from stmn._store.records import Result, write_result
 from tests.calls import READERS, read
 

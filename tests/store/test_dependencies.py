@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import stmn
-from stmn._store.fit import read_cell_fit
+from stmn._fitted import read_cell_fit
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,8 @@
 """The cores and the memory that this process may use, which in a container are fewer than the machine has."""
 
 import ctypes
+import math
+import os
 import sys
 from contextlib import suppress
 from pathlib import Path
@@ -21,12 +23,21 @@ def usable_cores() -> int:
     return min([numba.config.NUMBA_NUM_THREADS, *cores])  # type: ignore[attr-defined]
 
 
+def memory_limit() -> int:
+    """The least of the machine's memory and the limits of a container or a Slurm job, in bytes."""
+    limits = [limit for group in _groups("") for limit in _numbers(group / "memory.max")]
+    limits += [limit for group in _groups("memory") for limit in _numbers(group / "memory.limit_in_bytes")]
+    # Slurm does not always enforce its limit through a control group. It gives it in MiB, with 0 for none.
+    for names in (["SLURM_MEM_PER_NODE"], ["SLURM_MEM_PER_CPU", "SLURM_CPUS_ON_NODE"]):
+        if all(os.environ.get(name, "").isdigit() for name in names):
+            limits.append(math.prod(int(os.environ[name]) for name in names) << 20)
+    return min([psutil.virtual_memory().total, *filter(None, limits)])
+
+
 def working_memory() -> int:
     """The bytes that running tasks may take together: an eighth of the limit, and at most half of what is free."""
     machine, process = psutil.virtual_memory(), psutil.Process()
-    limits = [limit for group in _groups("") for limit in _numbers(group / "memory.max")]
-    limits += [limit for group in _groups("memory") for limit in _numbers(group / "memory.limit_in_bytes")]
-    limit, used = min([machine.total, *limits]), process.memory_info()
+    limit, used = memory_limit(), process.memory_info()
     free = min(machine.available, limit - used.rss)
     if hasattr(psutil, "RLIMIT_AS") and (address_space := process.rlimit(psutil.RLIMIT_AS)[0]) > 0:  # `ulimit -v`
         limit, free = min(limit, address_space), min(free, address_space - used.vms)

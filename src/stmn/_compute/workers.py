@@ -1,11 +1,10 @@
-"""Work on Dask: results of one graph as they come, and a cluster that may have no workers."""
+"""Work on Dask: results of one graph as they come, and a client that may have no workers yet."""
 
 from __future__ import annotations
 
 import logging
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
-from contextvars import ContextVar
+from contextlib import suppress
 from queue import Empty, Full, Queue
 from threading import Event
 from typing import TYPE_CHECKING, Any
@@ -17,7 +16,6 @@ if TYPE_CHECKING:
     from distributed import Client
 
 _POLL_SECONDS = 0.01
-CHOSEN_CLIENT: ContextVar[Client | None] = ContextVar("client", default=None)
 
 
 def wait_for_workers(client: Client) -> int:
@@ -29,25 +27,18 @@ def wait_for_workers(client: Client) -> int:
     return max(n_threads, 1)
 
 
-@contextmanager
-def computing_on(client: Client | None) -> Iterator[None]:
-    """Have `as_computed` use this client, though it may not be Dask's default."""
-    token = CHOSEN_CLIENT.set(client)
-    try:
-        yield
-    finally:
-        CHOSEN_CLIENT.reset(token)
+def as_computed(tasks: list[Delayed], client: Client | None = None) -> Iterator[Any]:
+    """Yield the results in any order. They come from one graph, so a step that they share is computed once.
 
-
-def as_computed(tasks: list[Delayed]) -> Iterator[Any]:
-    """Yield the results in any order. They come from one graph, so a step that they share is computed once."""
+    Without a `client`, Dask's default scheduler does the work.
+    """
     import dask.base
 
-    client = CHOSEN_CLIENT.get() or getattr(dask.base.get_scheduler(), "__self__", None)
-    return _from_cluster(tasks, client) if hasattr(client, "submit") else _from_threads(tasks)
+    client = client or getattr(dask.base.get_scheduler(), "__self__", None)
+    return _from_workers(tasks, client) if hasattr(client, "submit") else _from_threads(tasks)
 
 
-def _from_cluster(tasks: list[Delayed], client: Any) -> Iterator[Any]:
+def _from_workers(tasks: list[Delayed], client: Any) -> Iterator[Any]:
     from distributed import as_completed
 
     wait_for_workers(client)

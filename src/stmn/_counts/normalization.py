@@ -43,11 +43,18 @@ class Normalization:
         """`scaling` for only these cells."""
         return self.scaling and replace(self.scaling, factors=self.scaling.factors[cells])
 
+    @property
+    def count_scaling(self) -> LogScaling | None:
+        """What turns the stored values back into counts, which must be known. Raw counts need nothing."""
+        assert self.size_factors is not None
+        if self.values == "counts":
+            return None
+        log_scale, factors = (1.0, 1.0) if self.scaling is None else (self.scaling.log_scale, self.scaling.factors)
+        return LogScaling(log_scale, factors * self.size_factors, rounds=True)
+
     def counts(self, expression: Rows) -> Rows:
         """`expression` of every cell as counts, which must be known."""
-        assert self.size_factors is not None
-        log_scale, factors = (1.0, 1.0) if self.scaling is None else (self.scaling.log_scale, self.scaling.factors)
-        return expression.with_scaling(LogScaling(log_scale, factors * self.size_factors, rounds=True))
+        return expression.with_scaling(self.count_scaling)
 
 
 def size_factors(depth: np.ndarray) -> np.ndarray:

@@ -1,41 +1,18 @@
-"""The AnnData in what the user passed, and the columns of its tables."""
+"""Copies and columns of an AnnData, which may be backed or lazy."""
 
 from __future__ import annotations
 
-import sys
 from typing import TYPE_CHECKING, Any, Literal
 
 import pandas as pd
 from anndata import AnnData
 
-from stmn._input.cells.centroids import forget_centroids, link_elements
 from stmn._input.checks.messages import closest, first_few
 
 if TYPE_CHECKING:
     from collections.abc import Mapping
 
-    from spatialdata import SpatialData
-
 _MAPPINGS = ("uns", "obsm", "varm", "obsp", "varp", "layers")
-
-
-def unwrap(data: AnnData | SpatialData, table_key: str | None = None) -> AnnData:
-    """The AnnData itself, or a table of a SpatialData. Nothing is copied: `write_result` deals with `copy`."""
-    if isinstance(data, AnnData):
-        forget_centroids(data)
-        return data
-    spatialdata = sys.modules.get("spatialdata")  # slow to import, and loaded already if `data` came from it
-    if spatialdata is None or not isinstance(data, spatialdata.SpatialData):
-        msg = f"Expected an AnnData or a SpatialData, not {type(data).__name__}."
-        raise TypeError(msg)
-    tables = list(data.tables)
-    if table_key is None and len(tables) == 1:
-        table_key = tables[0]
-    if table_key not in tables:
-        msg = f"Set `table_key` to one of the SpatialData's tables ({first_few(tables, 20)}), not {table_key!r}."
-        raise KeyError(msg)
-    link_elements(data.tables[table_key], data)
-    return data.tables[table_key]
 
 
 def duplicate(adata: AnnData) -> AnnData:

@@ -5,17 +5,15 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
-import pandas as pd
-from anndata import AnnData
-
 from stmn._input.cells.labels import resolve_library_key
 from stmn._input.checks.arguments import check_choice
 
 if TYPE_CHECKING:
     from collections.abc import Sequence
 
+    from anndata import AnnData
+
     from stmn._input.cells.labels import LibraryKey
-    from stmn._input.genes.choice import GeneChoice
 
 
 @dataclass(frozen=True)
@@ -56,23 +54,3 @@ def make_source(
     columns = [] if covariates is None else [covariates] if isinstance(covariates, str) else list(covariates)
     library_key = resolve_library_key(adata, library_key)
     return Source(layer, spatial_key, library_key, columns, values, depth_key, bool(use_raw))
-
-
-def expression_holder(adata: AnnData, source: Source) -> AnnData:
-    """What to read genes and expression from, but never write to: `adata`, or its `raw` with the same gene masks."""
-    if not source.use_raw:
-        return adata
-    if adata.raw is None:
-        msg = "`use_raw=True`, but `adata.raw` is empty. Leave out `use_raw`, or set `layer` to the right values."
-        raise ValueError(msg)
-    var, own = (table if isinstance(table, pd.DataFrame) else table.to_memory() for table in (adata.raw.var, adata.var))
-    masks = {name: var.index.isin(own.index[column]) for name, column in own.items() if column.dtype == bool}
-    return AnnData(adata.raw.X, obs=pd.DataFrame(index=adata.obs_names), var=var.assign(**masks))
-
-
-def holder_mask(adata: AnnData, holder: AnnData, mask_var: GeneChoice) -> GeneChoice:
-    """`mask_var` for the genes of `expression_holder`, if it is a boolean mask of those of `adata`."""
-    if holder is adata or not pd.api.types.is_list_like(mask_var) or len(mask_var) != adata.n_vars:  # type: ignore[arg-type]
-        return mask_var
-    mask = pd.Series(mask_var)
-    return adata.var_names[mask.to_numpy()] if mask.dtype == bool and holder.n_vars != adata.n_vars else mask_var

@@ -7,27 +7,23 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from stmn._compute.workers import computing_on
 from stmn._input.cells.labels import read_covariates, read_samples, resolve_library_key
 from stmn._input.cells.off_tissue import warn_of_spots_off_tissue
 from stmn._input.cells.overlap import warn_of_overlap
-from stmn._input.cells.positions import read_coordinates
 from stmn._input.cells.unknown_positions import check_placeholders
 from stmn._input.checks.messages import first_few, warn
-from stmn._input.expression.gene_checks import survey
-from stmn._input.expression.normalization import read_normalization
-from stmn._input.expression.on_workers import place_sections, read_columns
-from stmn._input.genes.choice import AUTO, gene_names, pick_genes, refuse_non_finite, refuse_repeated, requested_genes
-from stmn._input.source import expression_holder, holder_mask
+from stmn._input.genes.choice import AUTO, refuse_non_finite, refuse_repeated, requested_genes
+from stmn._input.genes.ranking import pick_genes
 from stmn._model.types import Tissue
 
 if TYPE_CHECKING:
     import pandas as pd
-    from anndata import AnnData
     from distributed import Client
 
     from stmn._counts.normalization import Normalization
     from stmn._input.cells.labels import LibraryKey
+    from stmn._input.dataset import Dataset
+    from stmn._input.expression.expression import Expression
     from stmn._input.genes.choice import GeneChoice
     from stmn._input.source import Source
     from stmn._matrix import Rows
@@ -43,48 +39,38 @@ class NamedTissue:
     covariates: pd.Index
     fingerprints: np.ndarray
     """Of each gene's expression, as it is stored."""
-    normalization: Normalization
+    expression: Expression
+    """All the genes, of which `tissue` has those that are fitted."""
 
 
 def read_tissue(
-    adata: AnnData,
+    dataset: Dataset,
     source: Source,
     *,
     mask_var: GeneChoice = AUTO,
+    gene_symbols: str | None = None,
     n_jobs: int | None = None,
     fitted_apart: str | None = None,
     client: Client | None = None,
 ) -> NamedTissue:
-    """Check and extract what the model needs. `adata` is not changed.
+    """Check and extract what the model needs. The AnnData is not changed.
 
     Genes keep their order in `adata`. Those that are constant within every sample are left out with a warning.
     `fitted_apart` names a column of `obs` whose groups will each get their own fit, and so may overlap in space.
-    The workers of a `client` read and hold the expression, if its sections allow that.
+    The workers of a `client` read and hold the expression, if its samples allow that.
     """
-    holder, layer = expression_holder(adata, source), source.layer
-    columns = requested_genes(holder, holder_mask(adata, holder, mask_var))
-    coordinates, samples, sample_names = read_layout(adata, source.spatial_key, source.library_key, fitted_apart)
+    adata, expression = dataset.adata, dataset.expression(source, n_jobs=n_jobs, client=client)
+    columns = requested_genes(expression.table, expression.resolve_mask(mask_var, gene_symbols))
+    coordinates, samples, sample_names = read_layout(dataset, source.spatial_key, source.library_key, fitted_apart)
     design, covariate_names = read_covariates(adata, source.covariates)
-    placement = place_sections(holder, layer, samples, client)
-    with computing_on(placement.client if placement else None):
-        normalization = read_normalization(adata, source, samples, n_jobs=n_jobs)
+    normalization = expression.normalization
 
     if columns is None:
-        columns = pick_genes(
-            holder,
-            layer=layer,
-            normalization=normalization,
-            coordinates=coordinates,
-            samples=samples,
-            n_jobs=n_jobs,
-            placement=placement,
-        )
-    names = gene_names(holder)
-    genes = names[columns]
+        columns = pick_genes(expression, coordinates)
+    genes = expression.genes[columns]
     _check_enough(genes, "were chosen")
-    refuse_repeated(names, genes, kind="var")
-    expression = read_columns(holder, layer, columns, placement)
-    found = survey(expression, samples, n_jobs=n_jobs)
+    refuse_repeated(expression.genes, genes, kind="var")
+    rows, found = expression.surveyed(columns)
     refuse_non_finite(genes[~found.finite])
     _check_enough(genes[found.varies], "of those chosen are not constant")
 
@@ -97,10 +83,10 @@ def read_tissue(
             "`values='counts'`, or run\n    sc.pp.normalize_total(adata)\n    sc.pp.log1p(adata)\nfirst."
         )
     kept = np.flatnonzero(found.varies)
-    tissue = make_tissue(expression.subset(genes=kept), coordinates, samples, design, normalization)
+    tissue = make_tissue(rows.subset(genes=kept), coordinates, samples, design, normalization)
     if tissue.has_counts:
         tissue = replace(tissue, detection_rate=float(found.n_detected[kept].mean() / adata.n_obs))
-    return NamedTissue(tissue, genes[kept], sample_names, covariate_names, found.fingerprints[kept], normalization)
+    return NamedTissue(tissue, genes[kept], sample_names, covariate_names, found.fingerprints[kept], expression)
 
 
 def make_tissue(
@@ -120,13 +106,13 @@ def make_tissue(
 
 
 def read_layout(
-    adata: AnnData, spatial_key: str, library_key: LibraryKey, fitted_apart: str | None = None
+    dataset: Dataset, spatial_key: str, library_key: LibraryKey, fitted_apart: str | None = None
 ) -> tuple[np.ndarray, np.ndarray, pd.Index]:
     """The cells' positions, their samples and the samples' names, refusing too few cells or distinct positions."""
-    if adata.n_obs < 3:
+    if (adata := dataset.adata).n_obs < 3:
         msg = f"At least three cells are needed, and `adata` has {adata.n_obs}. Check the filters that were applied."
         raise ValueError(msg)
-    coordinates = read_coordinates(adata, spatial_key)
+    coordinates = dataset.coordinates(spatial_key)
     library_key = resolve_library_key(adata, library_key)
     samples, names = read_samples(adata, library_key)
     _check_spread(coordinates, samples, spatial_key, library_key)

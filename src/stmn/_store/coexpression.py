@@ -16,14 +16,16 @@ from stmn._store.records import Result, as_strings, read_record, write_result
 if TYPE_CHECKING:
     from anndata import AnnData
 
+    from stmn._input.dataset import Dataset
+
 COEXPRESSION = "coexpression"
 
 
 def write_coexpression(
-    adata: AnnData, key: str, *, fit_key: str, genes: pd.Index, found: Coexpression, n_partners: int, copy: bool
+    dataset: Dataset, key: str, *, fit_key: str, genes: pd.Index, found: Coexpression, n_partners: int, copy: bool
 ) -> AnnData | None:
     """Store the result for `genes`. The record has all of it by name, and so outlasts any subsetting."""
-    rows = genes.get_indexer(gene_names(adata))  # -1 for a gene that was left out, which picks what is appended
+    rows = genes.get_indexer(gene_names(dataset.adata))  # -1, for a gene that was left out, picks what is appended
     record = {
         "params": {"n_partners": int(n_partners)},
         "genes": genes,
@@ -34,7 +36,7 @@ def write_coexpression(
     }
     varm = {f"{key}_factors": np.pad(found.loadings, ((0, 1), (0, 0)))[rows]}
     varp = {key: _score_matrix(found.partners)[rows][:, rows]}
-    return write_result(adata, Result(COEXPRESSION, key, record, fit_key, varm=varm, varp=varp), copy=copy)
+    return write_result(dataset, Result(COEXPRESSION, key, record, fit_key, varm=varm, varp=varp), copy=copy)
 
 
 def _score_matrix(partners: Partners) -> sparse.csr_matrix:

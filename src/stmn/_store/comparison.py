@@ -16,6 +16,8 @@ if TYPE_CHECKING:
 
     from anndata import AnnData
 
+    from stmn._input.dataset import Dataset
+
 COMPARISON = "compare_networks"
 
 
@@ -38,7 +40,7 @@ class Comparison:
 
 
 def write_comparison(
-    adata: AnnData,
+    dataset: Dataset,
     key: str,
     comparison: Comparison,
     *,
@@ -62,7 +64,7 @@ def write_comparison(
         "p_values": comparison.p_values,
         "matched": {str(contrast): values for contrast, values in comparison.matched.items()},
     }
-    return write_result(adata, Result(COMPARISON, key, record, derived_from=[f"obs/{params['groupby']}"]), copy=copy)
+    return write_result(dataset, Result(COMPARISON, key, record, derived_from=[f"obs/{params['groupby']}"]), copy=copy)
 
 
 def read_comparison(adata: AnnData, key: str) -> Comparison:

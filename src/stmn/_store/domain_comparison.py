@@ -20,6 +20,8 @@ from stmn._store.slides import read_source
 if TYPE_CHECKING:
     from anndata import AnnData
 
+    from stmn._input.dataset import Dataset
+
 DOMAIN_COMPARISON = "compare_domains"
 SHARE = "share"
 _NAMES = ("groups", "replicates", "domains", "measures")
@@ -67,7 +69,7 @@ def read_module_scores(adata: AnnData, key: str | None) -> dict[str, pd.Series]:
 
 
 def write_domain_comparison(
-    adata: AnnData, key: str, comparison: DomainComparison, *, params: dict[str, Any], scores: list[str], copy: bool
+    dataset: Dataset, key: str, comparison: DomainComparison, *, params: dict[str, Any], scores: list[str], copy: bool
 ) -> AnnData | None:
     """Store a comparison. It goes when a tool replaces a column that it read, such as one of the `scores`."""
     record = {name: getattr(comparison, name) for name in (*_NAMES, "values", "contrasts")}
@@ -78,7 +80,7 @@ def write_domain_comparison(
     replicates = sample_columns(params["replicate_key"] or params["library_key"])
     inputs = [f"obs/{column}" for column in (params["groupby"], params["labels"], *replicates, *scores)]
     result = Result(DOMAIN_COMPARISON, key, {"params": params} | record, derived_from=inputs)
-    return write_result(adata, result, copy=copy)
+    return write_result(dataset, result, copy=copy)
 
 
 def read_domain_comparison(adata: AnnData, key: str) -> DomainComparison:

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 
     from stmn._domains.transfer.labeling import Transfer
     from stmn._domains.types import Curve, Domains
+    from stmn._input.dataset import Dataset
     from stmn._input.source import Source
 
 DOMAINS, TRANSFER = "spectral_domains", "transfer_domains"
@@ -37,7 +38,14 @@ class DomainNames:
 
 
 def write_domains(
-    adata: AnnData, key: str, *, fit_key: str, domains: Domains, names: DomainNames, params: dict[str, Any], copy: bool
+    dataset: Dataset,
+    key: str,
+    *,
+    fit_key: str,
+    domains: Domains,
+    names: DomainNames,
+    params: dict[str, Any],
+    copy: bool,
 ) -> AnnData | None:
     """Store the labels, their confidence and colours, the embedding, the model, and the curves behind each choice."""
     record = {
@@ -55,18 +63,18 @@ def write_domains(
         obsm={_embedding_key(key): domains.embedding} if len(domains.embedding) else {},
         uns=colors_entry(key, names.domains, keep=names.colors),
     )
-    return write_result(adata, result, copy=copy)
+    return write_result(dataset, result, copy=copy)
 
 
 def write_transfer(
-    adata: AnnData, key: str, *, transfer: Transfer, names: DomainNames, source: Source, labels: str, copy: bool
+    dataset: Dataset, key: str, *, transfer: Transfer, names: DomainNames, source: Source, labels: str, copy: bool
 ) -> AnnData | None:
     """Store transferred labels, their confidence and colours, and which cells are like nothing in the reference."""
     params = {name: value for name, value in asdict(source).items() if name != "covariates"}
     record = {"params": {"labels": labels, **params}, "genes": names.genes}
     obs = _label_columns(key, transfer.labels, names.domains, transfer.confidence) | {f"{key}_novel": transfer.is_novel}
     result = Result(TRANSFER, key, record, obs=obs, uns=colors_entry(key, names.domains, keep=names.colors))
-    return write_result(adata, result, copy=copy)
+    return write_result(dataset, result, copy=copy)
 
 
 def confidence_column(key: str) -> str:

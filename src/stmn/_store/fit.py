@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import asdict, dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -13,22 +13,22 @@ from stmn._counts.normalization import Normalization
 from stmn._input.cells.positions import bounding_boxes
 from stmn._input.source import Source
 from stmn._matrix.rows import LogScaling
-from stmn._model.types import Settings, Tissue
+from stmn._model.types import Settings
 from stmn._network.edges.network import Network
 from stmn._store.fingerprints import digest, entries_checksum, factor_digest
-from stmn._store.fit_checks import check_matrices, read_fitted_tissue, refuse_stale
 from stmn._store.records import Result, as_strings, optional_array, read_record, write_result
 
 if TYPE_CHECKING:
     from collections.abc import Mapping
 
     from anndata import AnnData
-    from distributed import Client
 
+    from stmn._input.dataset import Dataset
     from stmn._input.tissue import NamedTissue
     from stmn._model.types import Posterior
 
 FIT = "fit"
+_FEWEST_STORED_NEIGHBORS = 15  # of a cell, in the correlations of the first release
 
 
 @dataclass(frozen=True)
@@ -58,13 +58,14 @@ class GeneFit(Network):
 
 
 @dataclass(frozen=True)
-class CellFit(GeneFit):
-    """A whole fit, for an AnnData whose cells and expression are still the fitted ones. See `Posterior`."""
+class StoredCells:
+    """The part of a fit that describes the fitted cells, and holds only while they are unchanged. See `Posterior`."""
 
-    tissue: Tissue
-    """As fitted: its genes are `genes`, and its samples are numbered as in `samples`."""
+    cell_samples: np.ndarray
+    """Each cell's sample, numbered as in `GeneFit.samples`."""
     normalization: Normalization
-    """Brings any other gene of `expression_holder` to the scale of `tissue`."""
+    fingerprints: Mapping[str, Any]
+    """Of the `expression`, `positions` and `covariates` that were fitted."""
     factor: sparse.csr_matrix
     cell_order: np.ndarray
     cell_correlations: sparse.csr_matrix
@@ -73,7 +74,7 @@ class CellFit(GeneFit):
 
 
 def write_fit(
-    adata: AnnData,
+    dataset: Dataset,
     key: str,
     *,
     data: NamedTissue,
@@ -115,7 +116,7 @@ def write_fit(
         },
         "covariates": {"names": data.covariates, "effects": posterior.covariate_effects},
         "cell_order": posterior.cell_order,
-        "normalization": _normalization_record(data.normalization),
+        "normalization": _normalization_record(data.expression.normalization),
         "fingerprints": {
             "expression": data.fingerprints,
             "positions": digest(data.tissue.coordinates),
@@ -129,7 +130,7 @@ def write_fit(
         f"{key}_connectivities": connectivities,
         f"{key}_factor": posterior.factor,
     }
-    return write_result(adata, Result(FIT, key, record, obsp=obsp if settings.store_obsp else {}), copy=copy)
+    return write_result(dataset, Result(FIT, key, record, obsp=obsp if settings.store_obsp else {}), copy=copy)
 
 
 def read_gene_fit(adata: AnnData, fit_key: str = "stmn") -> GeneFit:
@@ -189,24 +190,16 @@ def read_library_key(params: Mapping[str, Any]) -> str | list[str] | None:
     return stored if stored is None or isinstance(stored, str) else as_strings(stored)
 
 
-def read_cell_fit(
-    adata: AnnData,
-    fit_key: str = "stmn",
-    *,
-    n_jobs: int | None = None,
-    needs_obsp: bool = True,
-    client: Client | None = None,
-) -> CellFit:
-    """The whole fit, or an error that says to fit again if the cells or their expression have changed.
+def read_stored_cells(adata: AnnData, fit_key: str, settings: Settings, *, needs_obsp: bool) -> StoredCells:
+    """The cell side of a fit, or an error that says to fit again if the cells or their matrices have changed.
 
-    The check reads the expression once, so call this once and pass the result on. Without `needs_obsp`, a fit
-    that stored no matrices gives them with no entries. The workers of a `client` hold the expression, if they can.
+    Without `needs_obsp`, a fit that stored no matrices gives them with no entries.
     """
-    fit, record = read_gene_fit(adata, fit_key), adata.uns[fit_key]
+    record = adata.uns[fit_key]
     cell_order = np.asarray(record["cell_order"], dtype=np.int64)
     if len(cell_order) != adata.n_obs:
         refuse_stale(fit_key, f"it has {len(cell_order):,} cells, and `adata` now has {adata.n_obs:,}")
-    if fit.settings.store_obsp:
+    if settings.store_obsp:
         factor, correlations = _read_matrices(adata, fit_key)
     elif needs_obsp:
         msg = (
@@ -216,18 +209,14 @@ def read_cell_fit(
         raise ValueError(msg)
     else:
         factor = correlations = sparse.csr_matrix((adata.n_obs, adata.n_obs))
-    samples = np.empty(adata.n_obs, dtype=np.int64)
-    samples[cell_order] = np.repeat(np.arange(len(fit.samples)), np.asarray(record["samples"]["sizes"]))
-    normalization = _stored_normalization(record.get("normalization", {}))
-    tissue, normalization = read_fitted_tissue(
-        adata, fit_key, fit.source, fit.genes, samples, normalization, record["fingerprints"], n_jobs, client
-    )
-    if fit.settings.store_obsp:
-        check_matrices(fit_key, factor, correlations, samples, record["fingerprints"])
-    return CellFit(
-        **vars(fit),
-        tissue=tissue,
-        normalization=normalization,
+    samples, sizes = np.empty(adata.n_obs, dtype=np.int64), np.asarray(record["samples"]["sizes"])
+    samples[cell_order] = np.repeat(np.arange(len(sizes)), sizes)
+    if settings.store_obsp:
+        _check_matrices(fit_key, factor, correlations, samples, record["fingerprints"])
+    return StoredCells(
+        cell_samples=samples,
+        normalization=_stored_normalization(record.get("normalization", {})),
+        fingerprints=record["fingerprints"],
         factor=factor,
         cell_order=cell_order,
         cell_correlations=correlations,
@@ -236,8 +225,31 @@ def read_cell_fit(
     )
 
 
+def refuse_stale(key: str, cause: str) -> NoReturn:
+    """Raise the error that says what has changed, and to fit again."""
+    msg = (
+        f"The fit {key!r} no longer matches the data: {cause}. Its gene results still hold, but for this you need "
+        "to fit again: run `stmn.tl.fit`."
+    )
+    raise ValueError(msg)
+
+
+def _check_matrices(
+    key: str, factor: sparse.csr_matrix, correlations: sparse.csr_matrix, samples: np.ndarray, fingerprints: Mapping
+) -> None:
+    """Refuse matrices that were pruned or otherwise edited."""
+    if "obsp" in fingerprints:
+        edited = np.asarray(fingerprints["obsp"]) != [entries_checksum(factor), entries_checksum(correlations)]
+    else:  # the first release stored no checksums
+        fewest = np.minimum(np.bincount(samples) - 1, _FEWEST_STORED_NEIGHBORS)
+        edited = np.array([False, (np.diff(correlations.indptr) < fewest[samples]).any()])
+    if edited.any():
+        name = f"{key}_factor" if edited[0] else f"{key}_correlations"
+        refuse_stale(key, f"`adata.obsp[{name!r}]` was pruned or changed (edit a copy under another key instead)")
+
+
 def _read_matrices(adata: AnnData, key: str) -> tuple[sparse.csr_matrix, sparse.csr_matrix]:
-    """The factor and the correlations."""
+    """The factor of the cell precision, and the correlations of near cells."""
     for name in (f"{key}_factor", f"{key}_correlations"):
         if name not in adata.obsp:
             refuse_stale(key, f"`adata.obsp[{name!r}]` is gone")

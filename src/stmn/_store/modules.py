@@ -7,48 +7,21 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from stmn._input.cells.labels import read_samples
-from stmn._input.checks.messages import first_few, warn
 from stmn._input.container import read_column
-from stmn._input.expression.normalization import read_present_normalization
-from stmn._input.expression.sparse import read_sparse
-from stmn._input.genes.choice import find, gene_names
-from stmn._input.source import expression_holder
+from stmn._input.genes.choice import gene_names
 from stmn._store.records import Result, as_strings, read_record, result_keys, write_result
 
 if TYPE_CHECKING:
     from anndata import AnnData
 
-    from stmn._input.source import Source
-    from stmn._matrix.sparse_rows import SparseRows
+    from stmn._input.dataset import Dataset
     from stmn._network.modules import Modules
 
 MODULES = "gene_modules"
 
 
-def read_module_expression(
-    adata: AnnData, source: Source, genes: pd.Index, modules: Modules
-) -> tuple[SparseRows | None, np.ndarray]:
-    """The present expression of those `genes` that have a module, if any, and their positions in `genes`."""
-    assigned = modules.labels >= 0
-    holder = expression_holder(adata, source)
-    present = genes.isin(gene_names(holder))
-    if len(dropped := genes[assigned & ~present]):
-        warn(f"The genes {first_few(dropped)} were removed after the fit, so the module scores leave them out.")
-    scored = np.flatnonzero(assigned & present)
-    if len(scored) == 0 or adata.n_obs == 0:
-        return None, scored
-    columns = find(gene_names(holder), genes[scored], kind="var", argument="genes")
-    try:
-        samples, _ = read_samples(adata, source.library_key)
-    except (KeyError, ValueError):  # only a gene that is NaN throughout a sample needs them
-        samples = np.zeros(adata.n_obs, dtype=np.int64)
-    normalization = read_present_normalization(adata, source)
-    return read_sparse(holder, source.layer, np.sort(columns), normalization, samples), scored[np.argsort(columns)]
-
-
 def write_modules(
-    adata: AnnData,
+    dataset: Dataset,
     key: str,
     *,
     fit_key: str,
@@ -61,7 +34,7 @@ def write_modules(
 ) -> AnnData | None:
     """Store the modules of `genes`, and the cells × modules `scores`."""
     names = [str(module) for module in range(scores.shape[1])]
-    rows = genes.get_indexer(gene_names(adata))  # -1 for a gene that was left out, which picks what is appended
+    rows = genes.get_indexer(gene_names(dataset.adata))  # -1, for a gene that was left out, picks what is appended
     var = {
         key: pd.Categorical.from_codes(np.append(modules.labels, -1)[rows], pd.Index(names, dtype=str)),
         f"{key}_membership": np.append(modules.memberships, np.nan)[rows],
@@ -76,7 +49,7 @@ def write_modules(
         "memberships": modules.memberships,
     }
     result = Result(MODULES, key, record, fit_key, obs=obs, var=var, derived_from=derived_from)
-    return write_result(adata, result, copy=copy)
+    return write_result(dataset, result, copy=copy)
 
 
 def read_modules(adata: AnnData, fit_key: str, key: str | None = None) -> pd.DataFrame | None:

@@ -12,6 +12,8 @@ from stmn._store.records import write_slots
 if TYPE_CHECKING:
     from anndata import AnnData
 
+    from stmn._input.dataset import Dataset
+
 
 def write_normalized(
     adata: AnnData, cells: np.ndarray, values: Any, *, layer: str | None, copy: bool, genes: Any = slice(None)
@@ -33,7 +35,7 @@ def write_normalized(
 
 
 def write_gene_selection(
-    adata: AnnData,
+    dataset: Dataset,
     key: str,
     *,
     rows: np.ndarray,
@@ -53,4 +55,4 @@ def write_gene_selection(
         f"var/{key}_rank": np.argsort(np.argsort(np.append(ranks, np.inf)[rows], kind="stable")),
         f"var/{key}_probability": np.append(probabilities, 0)[rows],
     }
-    return write_slots(adata, columns, copy=copy)
+    return write_slots(dataset, columns, copy=copy)

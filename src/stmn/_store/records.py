@@ -18,7 +18,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from stmn._input.checks.messages import first_few, start_recording_warnings, stop_recording_warnings, warn
+from stmn._input.checks.messages import first_few, recorded_warnings, warn
 from stmn._input.container import read_column
 from stmn._store.slots import MAPPINGS, TABLES, check_not_backed_view, write_slots
 
@@ -26,6 +26,8 @@ if TYPE_CHECKING:
     from collections.abc import Collection
 
     from anndata import AnnData
+
+    from stmn._input.dataset import Dataset
 
 FORMAT_VERSION = 2
 _INPUT_COLUMNS = ("covariates", "library_key", "depth_key")
@@ -50,6 +52,7 @@ class Result:
     varm: dict[str, Any] = field(default_factory=dict)
     obsp: dict[str, Any] = field(default_factory=dict)
     varp: dict[str, Any] = field(default_factory=dict)
+    layers: dict[str, Any] = field(default_factory=dict)
     uns: dict[str, Any] = field(default_factory=dict)
     """Further entries of `uns`, such as colours."""
     derived_from: Collection[str] = ()
@@ -64,10 +67,9 @@ def check_key(key: str) -> None:
 
 
 def check_writable(adata: AnnData, key: str, kind: str, *, copy: bool = False) -> None:
-    """Raise now what `write_result` would raise after the work is done. Warnings from now on go into the record."""
+    """Raise now what `write_result` would raise after the work is done."""
     _check_key_is_free(adata, key, kind)
     check_not_backed_view(adata, copy=copy)
-    start_recording_warnings()
 
 
 def _check_key_is_free(adata: AnnData, key: str, kind: str) -> None:
@@ -80,11 +82,12 @@ def _check_key_is_free(adata: AnnData, key: str, kind: str) -> None:
         raise ValueError(msg)
 
 
-def write_result(adata: AnnData, result: Result, *, copy: bool = False) -> AnnData | None:
+def write_result(dataset: Dataset, result: Result, *, copy: bool = False) -> AnnData | None:
     """Store `result` in place of the one under its key and of all that depended on that one.
 
     Returns a copy with the result if `copy`, and else changes `adata`. A view becomes an AnnData of its own.
     """
+    adata = dataset.adata
     _check_key_is_free(adata, result.key, result.kind)
     new = {f"{slot}/{name}": value for slot in TABLES + MAPPINGS for name, value in getattr(result, slot).items()}
     earlier = {key: record for key, record in adata.uns.items() if _kind(record) is not None}
@@ -97,13 +100,13 @@ def write_result(adata: AnnData, result: Result, *, copy: bool = False) -> AnnDa
     stale = _stale_slots(earlier, result, set(new), keeps={*needed, *_input_slots(result.kind, result.record)})
     _warn_of_replaced_inputs(adata, result, needed)
     head = {"format_version": FORMAT_VERSION, "kind": result.kind, "slots": list(new)}
-    call = {"version": installed_version("stmn"), "warnings": stop_recording_warnings() or None}
+    call = {"version": installed_version("stmn"), "warnings": recorded_warnings() or None}
     parents = {"fit_key": result.fit_key, "derived_from": list(result.derived_from) or None}
     records = {f"uns/{result.key}": _storable(head | call | parents | result.record)}
     for key, record in earlier.items():  # what is overwritten no longer belongs to an earlier result
         if f"uns/{key}" not in stale and not new.keys().isdisjoint(slots := as_strings(record["slots"])):
             records[f"uns/{key}"] = {**record, "slots": _storable([slot for slot in slots if slot not in new])}
-    return write_slots(adata, new | records, remove=stale, copy=copy)
+    return write_slots(dataset, new | records, remove=stale, copy=copy)
 
 
 def _input_slots(kind: str, record: Mapping[str, Any]) -> list[str]:

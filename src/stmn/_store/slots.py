@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from stmn._input.cells.centroids import centroids_to_store
 from stmn._input.checks.messages import warn
 from stmn._input.container import duplicate
 
@@ -15,8 +14,10 @@ if TYPE_CHECKING:
 
     from anndata import AnnData
 
+    from stmn._input.dataset import Dataset
+
 TABLES = ("obs", "var")
-MAPPINGS = ("obsm", "varm", "obsp", "varp", "uns")
+MAPPINGS = ("obsm", "varm", "obsp", "varp", "layers", "uns")
 
 
 def check_not_backed_view(adata: AnnData, *, copy: bool) -> None:
@@ -27,14 +28,14 @@ def check_not_backed_view(adata: AnnData, *, copy: bool) -> None:
 
 
 def write_slots(
-    adata: AnnData, new: Mapping[str, Any], *, remove: Collection[str] = (), copy: bool = False
+    dataset: Dataset, new: Mapping[str, Any], *, remove: Collection[str] = (), copy: bool = False
 ) -> AnnData | None:
     """Set and remove slots, undoing all of it after an error or an interrupt.
 
     Positions that were read from the elements of a SpatialData are stored along with them.
     """
-    new = {**new, **{f"obsm/{name}": positions for name, positions in centroids_to_store(adata).items()}}
-    adata = _writable(adata, copy=copy)
+    new = {**new, **{f"obsm/{name}": positions for name, positions in dataset.centroids.items()}}
+    adata = _writable(dataset.adata, copy=copy)
     before = {name: getattr(adata, name).copy(deep=False) for name in TABLES}
     before |= {name: dict(getattr(adata, name)) for name in MAPPINGS}
     try:
@@ -48,6 +49,9 @@ def write_slots(
         for attribute, content in before.items():
             setattr(adata, attribute, content)
         raise
+    for slot in (*new, *remove):
+        if slot.startswith("layers/"):
+            dataset.forget_layer(slot.removeprefix("layers/"))
     return adata if copy else None
 
 

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from stmn._docs import doc_params
+from stmn._fitted import read_cell_fit
 from stmn._input.checks.limits import check_fits_in_memory
-from stmn._input.container import unwrap
+from stmn._input.dataset import open_dataset
 from stmn._input.genes.choice import find
 from stmn._model.posterior.cell_covariance import CellCovariance
-from stmn._store.fit import read_cell_fit
 
 if TYPE_CHECKING:
     from collections.abc import Collection
@@ -47,13 +47,14 @@ def cell_correlation(
     -------
     Cells × cells, in the order given. Cells of different samples have a correlation of zero.
     """
-    adata = unwrap(adata, table_key)
+    dataset = open_dataset(adata, table_key)
+    adata = dataset.adata
     rows = np.arange(adata.n_obs) if cells is None else find(adata.obs_names, cells, kind="obs", argument="cells")
     check_fits_in_memory(
         (len(rows), len(rows)),
         what="The cell correlation",
         remedy=f"Choose fewer with `cells`, or use the sparse `adata.obsp['{fit_key}_correlations']`.",
     )
-    fit = read_cell_fit(adata, fit_key)
+    fit = read_cell_fit(dataset, fit_key)
     values = CellCovariance(fit.factor, fit.cell_order).correlation(rows)
     return pd.DataFrame(values, index=adata.obs_names[rows], columns=adata.obs_names[rows], copy=False)

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from stmn._compute import slices
+from stmn._fitted import read_cell_fit
 from stmn._input.checks.arguments import check_count
-from stmn._input.container import unwrap
+from stmn._input.dataset import open_dataset
 from stmn._model.posterior.cell_covariance import CellCovariance
 from stmn._model.prior.kernel import kernel_correlation
-from stmn._store.fit import read_cell_fit
 from stmn.get._sections import Section, choose
 
 if TYPE_CHECKING:
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from anndata import AnnData
     from spatialdata import SpatialData
 
-    from stmn._store.fit import CellFit
+    from stmn._fitted import CellFit
 
 _PAIRS_SEARCHED, _PAIRS_AT_ONCE = 25_000_000, 4_000_000
 _MOST_SAMPLED, _FEWEST_SAMPLED = 200, 20
@@ -64,7 +64,7 @@ def decays(
     table_key: str | None,
 ) -> list[Decay]:
     """Some random cells of each sample, each with partners from its nearest to its farthest."""
-    fit, rng = read_cell_fit(unwrap(adata, table_key), fit_key), np.random.default_rng(rng)
+    fit, rng = read_cell_fit(open_dataset(adata, table_key), fit_key), np.random.default_rng(rng)
     return [_decay(fit, sample, rng) for sample in choose(fit.samples, samples, argument="samples")]
 
 
@@ -83,7 +83,7 @@ def distant_pairs(
     if min_distance is not None and not min_distance >= 0:
         msg = f"`min_distance` must be zero or more, in the units of the coordinates, not {min_distance}."
         raise ValueError(msg)
-    fit, rng = read_cell_fit(unwrap(adata, table_key), fit_key), np.random.default_rng(rng)
+    fit, rng = read_cell_fit(open_dataset(adata, table_key), fit_key), np.random.default_rng(rng)
     chosen = choose(fit.samples, samples, argument="samples")
     return [_distant_pairs(fit, sample, n_pairs, min_distance, rng) for sample in chosen]
 

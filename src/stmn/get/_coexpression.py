@@ -9,8 +9,9 @@ import pandas as pd
 
 from stmn._docs import doc_params
 from stmn._input.checks.arguments import check_count
-from stmn._input.container import unwrap
+from stmn._input.dataset import unwrap
 from stmn._input.genes.symbols import to_symbols
+from stmn._keywords import also_named
 from stmn._store.coexpression import read_coexpression
 
 if TYPE_CHECKING:
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 
 
 @doc_params
+@also_named(key="coexpression_key")
 def coexpression(
     adata: AnnData | SpatialData,
     *,

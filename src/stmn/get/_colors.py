@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from stmn._input.container import unwrap
+from stmn._input.dataset import unwrap
 from stmn._store.colors import category_colors, complete_colors, read_group_colors, write_colors
 
 if TYPE_CHECKING:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from stmn._docs import doc_params
-from stmn._input.container import unwrap
+from stmn._input.dataset import unwrap
 from stmn._model.inference.diagnostics import diagnose_chains, diagnose_rounds
 from stmn._store.fit import read_gene_fit
 

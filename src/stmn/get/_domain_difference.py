@@ -11,8 +11,8 @@ from stmn._docs import doc_params
 from stmn._input.cells.groups import find_group
 from stmn._input.checks.arguments import check_fraction
 from stmn._input.checks.messages import first_few
-from stmn._input.container import unwrap
-from stmn._network.pairs import q_values
+from stmn._input.dataset import unwrap
+from stmn._stats.significance import q_values
 from stmn._store.domain_comparison import read_domain_comparison
 
 if TYPE_CHECKING:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from stmn._input.container import unwrap
+from stmn._input.dataset import unwrap
 from stmn._store.domains import read_selection
 
 if TYPE_CHECKING:

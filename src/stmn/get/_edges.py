@@ -12,11 +12,12 @@ from stmn._docs import doc_params
 from stmn._input.cells.groups import find_group
 from stmn._input.checks.arguments import check_choice, check_fraction
 from stmn._input.checks.messages import warn
-from stmn._input.container import unwrap
+from stmn._input.dataset import unwrap
 from stmn._input.genes.symbols import to_symbols
 from stmn._network.edges.glasso import sparse_partial_correlation
 from stmn._network.edges.network import latent_correlation
-from stmn._network.pairs import p_beyond, pair_genes, pair_values, q_values
+from stmn._network.pairs import pair_genes, pair_values
+from stmn._stats.significance import p_beyond, q_values
 from stmn._store.comparison import read_comparison
 from stmn._store.fit import GeneFit, read_gene_fit
 

@@ -10,10 +10,11 @@ from scipy import sparse
 
 from stmn._docs import doc_params
 from stmn._input.checks.arguments import check_fraction
-from stmn._input.container import unwrap
+from stmn._input.dataset import unwrap
 from stmn._input.genes.gene_sets import read_gene_sets
 from stmn._input.genes.symbols import to_symbols
-from stmn._network.coexpression.partners import benjamini_hochberg
+from stmn._keywords import also_named
+from stmn._stats.significance import q_values
 from stmn._store.modules import read_module_table
 
 if TYPE_CHECKING:
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
 
 
 @doc_params
+@also_named(key="module_key")
 def enrichment(
     adata: AnnData | SpatialData,
     gene_sets: GeneSets,
@@ -103,7 +105,7 @@ def enrichment(
             "set_size": set_size,
             "fold_enrichment": found["overlap"] * len(labels) / (module_size * set_size),
             "p_value": p_values,
-            "q_value": benjamini_hochberg(p_values, len(modules) * len(names)),
+            "q_value": q_values(p_values, n_tests=len(modules) * len(names)),
             "genes": found["genes"],
         }
     )

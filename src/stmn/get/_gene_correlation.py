@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from stmn._docs import doc_params
-from stmn._input.container import unwrap
+from stmn._input.dataset import unwrap
 from stmn._input.genes.symbols import to_symbols
 from stmn._network.edges.network import latent_correlation
 from stmn._store.fit import read_gene_fit

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Literal
 
 import pandas as pd
 
-from stmn._input.container import unwrap
+from stmn._input.dataset import unwrap
 from stmn._input.genes.symbols import to_symbols
 from stmn._store.modules import read_modules
 from stmn.get._edges import edge_table, read_network

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from stmn._docs import doc_params
-from stmn._input.container import unwrap
+from stmn._input.dataset import unwrap
 from stmn._model.prior.kernel import kernel_correlation
 from stmn._store.fit import read_gene_fit
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from stmn._docs import doc_params
-from stmn._input.container import unwrap
+from stmn._input.dataset import unwrap
 from stmn._input.genes.symbols import to_symbols
 from stmn._store.modules import read_module_scores, read_module_table
 

@@ -11,9 +11,10 @@ from stmn._docs import doc_params
 from stmn._input.cells.groups import find_group
 from stmn._input.checks.arguments import check_fraction
 from stmn._input.checks.messages import first_few
-from stmn._input.container import unwrap
+from stmn._input.dataset import unwrap
 from stmn._input.genes.symbols import to_symbols
-from stmn._network.pairs import pair_genes, q_values
+from stmn._network.pairs import pair_genes
+from stmn._stats.significance import q_values
 from stmn._store.comparison import read_comparison
 
 if TYPE_CHECKING:

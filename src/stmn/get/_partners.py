@@ -10,9 +10,10 @@ import pandas as pd
 from stmn._docs import doc_params
 from stmn._input.checks.arguments import check_count
 from stmn._input.checks.messages import closest, warn
-from stmn._input.container import unwrap
+from stmn._input.dataset import unwrap
 from stmn._input.genes.choice import gene_names
 from stmn._input.genes.symbols import to_names, to_symbols
+from stmn._keywords import also_named
 from stmn._store.coexpression import read_coexpression
 from stmn.get._coexpression import pair_columns
 
@@ -24,6 +25,7 @@ N_SHOWN = 20
 
 
 @doc_params
+@also_named(key="coexpression_key")
 def partners(
     adata: AnnData | SpatialData,
     gene: str,

@@ -5,8 +5,9 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from stmn._docs import doc_params
-from stmn._input.container import unwrap
+from stmn._input.dataset import unwrap
 from stmn._input.genes.symbols import to_symbols
+from stmn._keywords import also_named
 from stmn._store.domains import read_program_scores, read_programs
 
 if TYPE_CHECKING:
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
 
 
 @doc_params
+@also_named(key="domain_key")
 def programs(
     adata: AnnData | SpatialData,
     *,

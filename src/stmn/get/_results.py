@@ -10,12 +10,10 @@ import pandas as pd
 
 from stmn._compute import slices
 from stmn._compute.block_sizes import CHUNK_VALUES
-from stmn._input.container import read_column, unwrap
-from stmn._input.expression.matrix import read_expression
-from stmn._input.expression.normalization import read_present_normalization
-from stmn._input.genes.choice import gene_names
+from stmn._input.container import read_column
+from stmn._input.dataset import open_dataset, unwrap
 from stmn._input.genes.symbols import to_symbols
-from stmn._input.source import Source, expression_holder
+from stmn._input.source import Source
 from stmn._store.history import StoredResult, read_history
 from stmn._store.modules import read_module_table
 from stmn._store.records import read_record
@@ -33,7 +31,7 @@ _DOMAIN_KINDS = ("spectral_domains", "transfer_domains")
 
 
 @dataclass(frozen=True)
-class Expression:
+class ScaledGenes:
     """Every gene of the present cells, on the scale of the fit."""
 
     genes: pd.Index
@@ -85,15 +83,14 @@ def results(
     return adata, {role: result for role, result in chosen.items() if result is not None}, comparisons
 
 
-def expression(adata: AnnData, result: StoredResult) -> Expression:
+def expression(adata: AnnData, result: StoredResult) -> ScaledGenes:
     """The matrix that a result was made from."""
     names = ("layer", "values", "depth_key", "use_raw")
     source = Source(**{name: result.params[name] for name in names if name in result.params})
-    holder = expression_holder(adata, source)
-    normalization = read_present_normalization(adata, source)
-    rows = normalization.apply(read_expression(holder, source.layer, np.arange(holder.n_vars)))
-    unit = "expression as given" if normalization.values == "as_is" else "log-normalised expression"
-    return Expression(gene_names(holder), unit, rows)
+    present = open_dataset(adata).present_expression(source)
+    rows = present.normalization.apply(present.stored(np.arange(len(present.genes))))
+    unit = "expression as given" if present.normalization.values == "as_is" else "log-normalised expression"
+    return ScaledGenes(present.genes, unit, rows)
 
 
 def gene_labels(adata: AnnData, genes: pd.Index, gene_symbols: str | None) -> pd.Index:

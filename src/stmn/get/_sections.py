@@ -10,9 +10,10 @@ import pandas as pd
 
 from stmn._input.cells.labels import read_labels, read_samples, resolve_library_key, sample_columns
 from stmn._input.cells.overlap import FIELD_NAME
-from stmn._input.cells.positions import bounding_boxes, has_positions, read_coordinates
+from stmn._input.cells.positions import bounding_boxes
 from stmn._input.checks.messages import closest, first_few, warn
-from stmn._input.container import read_column, unwrap
+from stmn._input.container import read_column
+from stmn._input.dataset import open_dataset, unwrap
 from stmn._input.images.matching import lie_side_by_side, names_another_slide, slide_column, slides_by_column
 from stmn._input.images.pixels import Image, read_image, read_slides
 from stmn._store.colors import label_colors
@@ -54,14 +55,14 @@ def sections(
 
     `img_key=None` reads no images. `library_id` chooses slides of `uns["spatial"]`, or samples.
     """
-    adata = unwrap(adata, table_key)
-    if not adata.n_obs:
+    dataset = open_dataset(adata, table_key)
+    if not (adata := dataset.adata).n_obs:
         msg = "There are no cells to draw. Check the filters that were applied."
         raise ValueError(msg)
     layout = read_source(adata, key)
-    spatial_key = spatial_key or (layout.spatial_key if has_positions(adata, layout.spatial_key) else "spatial")
+    spatial_key = spatial_key or (layout.spatial_key if dataset.has_positions(layout.spatial_key) else "spatial")
     remaining = [column for column in sample_columns(layout.library_key) if column in adata.obs.columns]
-    coordinates = read_coordinates(adata, spatial_key)
+    coordinates = dataset.coordinates(spatial_key)
     slides = read_slides(adata, spatial_key) if spatial_key in adata.obsm and coordinates.shape[1] == 2 else {}
     columns = sample_columns(resolve_library_key(adata, (remaining or None) if library_key is None else library_key))
     column = slide_column(adata, slides, columns) if slides else None

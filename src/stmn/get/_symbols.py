@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from stmn._input.checks.messages import closest, first_few
-from stmn._input.container import unwrap
+from stmn._input.dataset import unwrap
 from stmn._input.genes.symbols import to_names, to_symbols
 
 if TYPE_CHECKING:

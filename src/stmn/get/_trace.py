@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from stmn._input.container import unwrap
+from stmn._input.dataset import unwrap
 from stmn._store.fit import read_gene_fit
 from stmn.get._sections import choose
 

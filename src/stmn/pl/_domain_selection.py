@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from stmn._docs import doc_params
+from stmn._keywords import also_named
 from stmn.get import _domain_selection
 from stmn.pl._common import category_colors, finish, open_frame, panels, side_legend
 
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 
 
 @doc_params
+@also_named(key="domain_key")
 def domain_selection(
     adata: AnnData | SpatialData,
     *,

@@ -8,6 +8,7 @@ import pandas as pd
 
 from stmn._docs import doc_params
 from stmn._input.checks.arguments import check_choice
+from stmn._keywords import also_named
 from stmn.get._colors import remember_colors
 from stmn.get._sections import choose, labels, sections
 from stmn.pl._categories import apply_palette, label_on_data
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
 
 
 @doc_params
+@also_named(key="domain_key")
 def domains(
     adata: AnnData | SpatialData,
     key: str = "stmn_domain",
@@ -65,7 +67,7 @@ def domains(
     ----------
     adata
         Data with labels, such as those of :func:`stmn.tl.spectral_domains`. The fit is not needed.
-    key
+    domain_key, key
         The `key_added` of the domains, or any other column of labels in `obs`, such as an annotation.
     color
         Scanpy's name for `key`.

@@ -9,6 +9,7 @@ import pandas as pd
 
 from stmn._docs import doc_params
 from stmn._input.checks.arguments import check_count
+from stmn._keywords import also_named
 from stmn.get._enrichment import enrichment as enrichment_table
 from stmn.get._sections import choose
 from stmn.pl._common import finish, literal, open_frame, single_axes
@@ -30,6 +31,7 @@ _DOT_AREA = 290
 
 
 @doc_params
+@also_named(key="module_key")
 def enrichment(
     adata: AnnData | SpatialData,
     gene_sets: GeneSets,

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Unpack
 
 from stmn._docs import doc_params
+from stmn._keywords import also_named
 from stmn.get._modules import module_scores
 from stmn.get._modules import modules as module_genes
 from stmn.get._sections import choose, sections
@@ -27,6 +28,7 @@ _N_MODULES, _N_SAMPLES = 6, 4
 
 
 @doc_params
+@also_named(key="module_key")
 def gene_modules(
     adata: AnnData | SpatialData,
     modules: int | str | Iterable[int | str] | None = None,

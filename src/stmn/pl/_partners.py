@@ -8,6 +8,7 @@ import numpy as np
 
 from stmn._docs import doc_params
 from stmn._input.checks.arguments import check_fraction
+from stmn._keywords import also_named
 from stmn.get._partners import N_SHOWN
 from stmn.get._partners import partners as partner_table
 from stmn.pl._common import NEUTRAL, POSITIVE, finish, literal, open_frame, single_axes
@@ -23,6 +24,7 @@ _ROW_INCHES = 0.2
 
 
 @doc_params
+@also_named(key="coexpression_key")
 def partners(
     adata: AnnData | SpatialData,
     gene: str,

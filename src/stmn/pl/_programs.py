@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Unpack
 import numpy as np
 
 from stmn._docs import doc_params
+from stmn._keywords import also_named
 from stmn.get._programs import program_scores
 from stmn.get._programs import programs as program_loadings
 from stmn.get._sections import choose, sections
@@ -30,6 +31,7 @@ _N_PROGRAMS = 4
 
 
 @doc_params
+@also_named(key="domain_key")
 def programs(
     adata: AnnData | SpatialData,
     programs: int | str | Iterable[int | str] | None = None,

@@ -9,6 +9,7 @@ import pandas as pd
 
 from stmn._docs import doc_params
 from stmn._input.checks.arguments import check_fraction
+from stmn._keywords import also_named
 from stmn._report import Contents, Labels, write_report
 from stmn.get import _results as stored
 from stmn.get._colors import category_colors
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
 
 
 @doc_params
+@also_named(key="domain_key")
 def report(
     adata: AnnData | SpatialData,
     path: str | PathLike[str],

@@ -9,14 +9,19 @@ import pandas as pd
 
 from stmn._docs import doc_params
 from stmn._input.cells.labels import read_samples
-from stmn._input.container import unwrap
-from stmn._input.expression.counts import read_counts
+from stmn._input.checks.limits import check_fits_in_memory
+from stmn._input.checks.messages import first_few, warn
+from stmn._input.dataset import open_dataset
+from stmn._input.genes.choice import refuse_non_finite
+from stmn._input.source import Source
 from stmn._store.preprocessing import write_normalized
 from stmn._store.records import check_key
 
 if TYPE_CHECKING:
     from anndata import AnnData
     from spatialdata import SpatialData
+
+    from stmn._input.expression.expression import Expression
 
 _LEAST_TOTAL, _MOST_TOTAL = 100, 2000
 _PSEUDOCOUNT = 0.01
@@ -56,11 +61,12 @@ def normalize_starmap(
     -------
     The copy if `copy=True`. The other cells are removed, and the normalised expression is dense.
     """
-    adata = unwrap(adata, table_key)
+    dataset = open_dataset(adata, table_key)
+    adata = dataset.adata
     if key_added is not None:
         check_key(key_added)
     samples, _ = read_samples(adata, library_key)
-    counts = read_counts(adata, layer)
+    counts = _dense_counts(dataset.expression(Source(layer)))
     totals = counts.sum(axis=1)
     kept = (totals > _LEAST_TOTAL) & (totals < _MOST_TOTAL)
     if not kept.any():
@@ -72,3 +78,16 @@ def normalize_starmap(
     medians = pd.Series(totals[kept]).groupby(samples[kept]).transform("median").to_numpy()
     normalized = np.log1p((counts[kept] + _PSEUDOCOUNT) * (medians / totals[kept])[:, None])
     return write_normalized(adata, kept, normalized, layer=key_added, copy=copy)
+
+
+def _dense_counts(expression: Expression) -> np.ndarray:
+    genes, remedy = expression.genes, "Use `sc.pp.normalize_total` and `sc.pp.log1p`."
+    check_fits_in_memory(expression.table.shape, what="The normalised expression", remedy=remedy)
+    counts = expression.stored(np.arange(len(genes))).take(slice(None))
+    refuse_non_finite(genes[~np.isfinite(counts).all(axis=0)])
+    if len(negative := genes[(counts < 0).any(axis=0)]):
+        msg = f"Counts cannot be negative, as they are for {first_few(negative)}. Set `layer` to the raw counts."
+        raise ValueError(msg)
+    if (counts != np.rint(counts)).any():
+        warn("The expression is not whole numbers. If it is normalised already, set `layer` to the raw counts.")
+    return counts

@@ -12,17 +12,17 @@ from stmn._genes.ranking import combine_by_rank, in_every_top, mean_score
 from stmn._genes.score_test import spatial_z_scores
 from stmn._input.checks.arguments import check_choice, check_count, check_fraction, check_n_jobs
 from stmn._input.checks.messages import warn
-from stmn._input.container import unwrap
-from stmn._input.expression.normalization import read_normalization
-from stmn._input.expression.sparse import read_sparse
-from stmn._input.genes.choice import gene_names, refuse_repeated, score_genes
-from stmn._input.source import expression_holder, make_source
+from stmn._input.dataset import open_dataset
+from stmn._input.genes.choice import gene_names, refuse_repeated
+from stmn._input.genes.ranking import score_genes
+from stmn._input.source import make_source
 from stmn._input.tissue import read_layout
 from stmn._store.preprocessing import write_gene_selection
 from stmn._store.records import check_key
 from stmn._store.slots import check_not_backed_view
 
 if TYPE_CHECKING:
+    import pandas as pd
     from anndata import AnnData
     from spatialdata import SpatialData
 
@@ -102,7 +102,8 @@ def spatially_variable_genes(
     >>> bool(chosen["spatially_variable_probability"].mean() >= 0.95)
     True
     """
-    adata = unwrap(adata, table_key)
+    dataset = open_dataset(adata, table_key)
+    adata = dataset.adata
     check_key(key_added)
     check_not_backed_view(adata, copy=copy)
     _check_arguments(n_top_genes, fdr, combine, n_jobs)
@@ -115,23 +116,20 @@ def spatially_variable_genes(
         depth_key=depth_key,
         use_raw=use_raw,
     )
-    holder = expression_holder(adata, source)
-    names, rows = gene_names(holder), _rows_in(holder, adata)
-    coordinates, samples, _ = read_layout(adata, spatial_key, source.library_key)
-    normalization = read_normalization(adata, source, samples, n_jobs=n_jobs)
+    coordinates, samples, _ = read_layout(dataset, spatial_key, source.library_key)
+    expression = dataset.expression(source, samples, n_jobs=n_jobs)
+    names, rows = expression.genes, _rows_in(expression.genes, gene_names(adata))
 
-    scores = score_genes(
-        holder, layer=layer, normalization=normalization, coordinates=coordinates, samples=samples, n_jobs=n_jobs
-    )
+    scores = score_genes(expression, coordinates)
     is_kept = np.isin(np.arange(len(names)), rows)
     scores[:, ~is_kept] = np.nan  # a gene that is in `raw` alone cannot be marked
     sizes = np.bincount(samples)
     ranks = combine_by_rank(scores, sizes, names)
-    expression = read_sparse(holder, layer, np.arange(len(names)), normalization, samples)
+    entries = expression.sparse(np.arange(len(names)))
     z_scores = spatial_z_scores(
-        expression, coordinates, samples, normalization.size_factors, n_jobs=n_jobs, progress=progress
+        entries, coordinates, samples, expression.normalization.size_factors, n_jobs=n_jobs, progress=progress
     )
-    probabilities = pattern_probabilities(z_scores, expression.count_detections()) * is_kept
+    probabilities = pattern_probabilities(z_scores, entries.count_detections()) * is_kept
 
     if fdr is not None:
         chosen, remedy = choose_at_fdr(probabilities, fdr), "or raise `fdr`"
@@ -141,7 +139,7 @@ def spatially_variable_genes(
     if not chosen.any():
         warn(f"No gene was chosen. Check that the expression varies, {remedy}.")
     return write_gene_selection(
-        adata,
+        dataset,
         key_added,
         rows=rows,
         chosen=chosen,
@@ -163,9 +161,8 @@ def _check_arguments(n_top_genes: int, fdr: float | None, combine: str, n_jobs: 
             raise ValueError(msg)
 
 
-def _rows_in(holder: AnnData, adata: AnnData) -> np.ndarray:
-    """Where each gene of `adata` is in `holder`, which is `adata` itself or its `raw`; or -1."""
-    names, own = gene_names(holder), gene_names(adata)
+def _rows_in(names: pd.Index, own: pd.Index) -> np.ndarray:
+    """Where each of the AnnData's `own` genes is among the `names` that were read, which may be of its `raw`; or -1."""
     if names.equals(own):
         return np.arange(len(own))
     refuse_repeated(names, own, kind="var")

@@ -7,17 +7,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from stmn._docs import doc_params
+from stmn._fitted import read_cell_fit
 from stmn._input.checks.arguments import check_count, check_n_jobs
 from stmn._input.checks.limits import check_fits_in_memory
-from stmn._input.checks.messages import first_few, warn
-from stmn._input.container import unwrap
-from stmn._input.expression.sparse import read_sparse
-from stmn._input.genes.choice import gene_names, masked_genes, refuse_repeated
-from stmn._input.genes.symbols import mask_by_name
-from stmn._input.source import expression_holder, holder_mask
+from stmn._input.checks.messages import first_few, recording_warnings, warn
+from stmn._input.dataset import open_dataset
+from stmn._input.genes.choice import masked_genes, refuse_repeated
 from stmn._network.coexpression.fit import fit_coexpression
 from stmn._store.coexpression import COEXPRESSION, write_coexpression
-from stmn._store.fit import read_cell_fit
 from stmn._store.records import check_writable
 
 if TYPE_CHECKING:
@@ -31,6 +28,7 @@ _ARRAYS_PER_PARTNER = 4  # beyond the copies for which `check_fits_in_memory` al
 
 
 @doc_params
+@recording_warnings()
 def coexpression(
     adata: AnnData | SpatialData,
     *,
@@ -95,22 +93,23 @@ def coexpression(
     >>> stmn.get.partners(adata, adata.var_names[40], n=3).shape
     (3, 4)
     """
-    adata = unwrap(adata, table_key)
+    dataset = open_dataset(adata, table_key)
+    adata = dataset.adata
     check_writable(adata, key_added, COEXPRESSION, copy=copy)
     check_count("n_partners", n_partners, least=1)
     check_n_jobs(n_jobs)
     rng = np.random.default_rng(rng)
-    fit = read_cell_fit(adata, fit_key, n_jobs=n_jobs)
-    holder = expression_holder(adata, fit.source)
-    columns = masked_genes(holder, mask_by_name(holder, holder_mask(adata, holder, mask_var), gene_symbols))
-    genes = gene_names(holder)[columns]
-    refuse_repeated(gene_names(holder), genes, kind="var")
+    fit = read_cell_fit(dataset, fit_key, n_jobs=n_jobs)
+    expression = fit.expression
+    columns = masked_genes(expression.table, expression.resolve_mask(mask_var, gene_symbols))
+    genes = expression.genes[columns]
+    refuse_repeated(expression.genes, genes, kind="var")
     _check_enough(genes, "were chosen")
     shape = len(genes), _ARRAYS_PER_PARTNER * min(n_partners, len(genes))
     check_fits_in_memory(shape, what="The partners", remedy="Lower `n_partners`.")
 
     varies, found = fit_coexpression(
-        read_sparse(holder, fit.source.layer, columns, fit.normalization, fit.tissue.samples),
+        expression.sparse(columns),
         fit.tissue,
         fit.factor,
         name_order=genes.argsort(),
@@ -124,7 +123,7 @@ def coexpression(
     if mask_var is not None and not varies.all():
         warn(f"Left out {np.sum(~varies):,} genes that are constant in every sample: {first_few(genes[~varies])}.")
     return write_coexpression(
-        adata, key_added, fit_key=fit_key, genes=genes[varies], found=found, n_partners=n_partners, copy=copy
+        dataset, key_added, fit_key=fit_key, genes=genes[varies], found=found, n_partners=n_partners, copy=copy
     )
 
 

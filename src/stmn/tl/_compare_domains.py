@@ -14,8 +14,9 @@ from stmn._input.cells.design import read_design
 from stmn._input.cells.labels import resolve_library_key, sample_columns
 from stmn._input.checks.arguments import check_count
 from stmn._input.checks.limits import check_fits_in_memory
-from stmn._input.checks.messages import first_few, warn
-from stmn._input.container import unwrap
+from stmn._input.checks.messages import first_few, recording_warnings, warn
+from stmn._input.dataset import open_dataset
+from stmn._keywords import also_named
 from stmn._store.domain_comparison import (
     DOMAIN_COMPARISON,
     SHARE,
@@ -34,6 +35,8 @@ if TYPE_CHECKING:
 
 
 @doc_params
+@recording_warnings()
+@also_named(labels="domain_key")
 def compare_domains(
     adata: AnnData | SpatialData,
     groupby: str,
@@ -67,7 +70,7 @@ def compare_domains(
     replicate_key
         The column of `obs` with each cell's animal or donor. Set it if one of these gave several sections, whose
         cells are then pooled, or if one is in several conditions. By default, each sample is a replicate.
-    labels
+    domain_key, labels
         The column of `obs` with the domains: found, transferred or annotated. Shares are of the cells with a label.
     groups
         The conditions to compare, in this order. By default, all of them.
@@ -103,7 +106,8 @@ def compare_domains(
     >>> stmn.get.domain_difference(adata).loc[0, "domain"]
     'layer_2'
     """
-    adata = unwrap(adata, table_key)
+    dataset = open_dataset(adata, table_key)
+    adata = dataset.adata
     check_count("min_cells", min_cells, least=2)
     check_writable(adata, key_added, DOMAIN_COMPARISON, copy=copy)
     if library_key is None and replicate_key is None:
@@ -143,7 +147,7 @@ def compare_domains(
     _warn_of_few_replicates(comparison)
     params = {"groupby": groupby, **design, "min_cells": int(min_cells)}
     names = [str(column.name) for column in modules.values()]
-    return write_domain_comparison(adata, key_added, comparison, params=params, scores=names, copy=copy)
+    return write_domain_comparison(dataset, key_added, comparison, params=params, scores=names, copy=copy)
 
 
 def _warn_of_few_replicates(comparison: DomainComparison) -> None:

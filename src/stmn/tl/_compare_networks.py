@@ -16,11 +16,10 @@ from stmn._input.cells.groups import choose_groups, read_group
 from stmn._input.cells.labels import read_labels
 from stmn._input.checks.arguments import check_count
 from stmn._input.checks.limits import check_fits_in_memory
-from stmn._input.checks.messages import first_few, warn
-from stmn._input.container import unwrap
-from stmn._input.genes.choice import AUTO, gene_names
-from stmn._input.genes.symbols import mask_by_name
-from stmn._input.source import Source, expression_holder, make_source
+from stmn._input.checks.messages import first_few, recording_warnings, warn
+from stmn._input.dataset import open_dataset
+from stmn._input.genes.choice import AUTO
+from stmn._input.source import Source, make_source
 from stmn._input.tissue import read_tissue
 from stmn._model.types import Settings
 from stmn._network.comparison.differences import difference_p_values
@@ -28,7 +27,7 @@ from stmn._network.comparison.groups import group_estimate
 from stmn._store.comparison import COMPARISON, Comparison, write_comparison
 from stmn._store.fit import read_gene_fit
 from stmn._store.records import check_writable
-from stmn.tl._fitting import fit_network, warn_of_doubts
+from stmn.tl._fitting import fit_group, fit_network
 
 if TYPE_CHECKING:
     from collections.abc import Collection, Sequence
@@ -37,13 +36,13 @@ if TYPE_CHECKING:
     from spatialdata import SpatialData
 
     from stmn._input.cells.groups import Group
+    from stmn._input.dataset import Dataset
     from stmn._input.genes.choice import GeneChoice
-    from stmn._model.types import Tissue
     from stmn._network.comparison.differences import GroupEstimate
-    from stmn._network.edges.network import Network
 
 
 @doc_params
+@recording_warnings()
 def compare_networks(
     adata: AnnData | SpatialData,
     groupby: str,
@@ -128,12 +127,13 @@ def compare_networks(
     >>> stmn.tl.compare_networks(adata, "deep", library_key="sample")
     >>> table = stmn.get.network_difference(adata, groups=("False", "True"))
     """
-    adata = unwrap(adata, table_key)
+    dataset = open_dataset(adata, table_key)
+    adata = dataset.adata
     check_count("min_cells", min_cells, least=10)
     if n_jobs is not None:
         check_count("n_jobs", n_jobs, least=-1)
     check_writable(adata, key_added, COMPARISON, copy=copy)
-    source, settings, fitted_genes = _inherit(adata, fit_key)
+    source, settings, fitted_genes = _inherit(dataset, fit_key)
     given: dict[str, Any] = {
         "layer": layer,
         "spatial_key": spatial_key,
@@ -149,9 +149,9 @@ def compare_networks(
     source = make_source(adata, **(asdict(source) | given))
 
     members = choose_groups(adata, groupby, groups, reference, min_cells=min_cells)
-    mask_var = mask_by_name(expression_holder(adata, source), mask_var, gene_symbols)
+    mask_var = dataset.expression(source).resolve_mask(mask_var, gene_symbols)
     mask_var = fitted_genes if mask_var is AUTO else mask_var
-    data = read_tissue(adata, source, mask_var=mask_var, fitted_apart=groupby, n_jobs=n_jobs)
+    data = read_tissue(dataset, source, mask_var=mask_var, fitted_apart=groupby, n_jobs=n_jobs)
     replicates = data.tissue.samples
     if replicate_key is not None:
         replicates, _ = read_labels(adata, replicate_key, argument="replicate_key")
@@ -166,28 +166,23 @@ def compare_networks(
     _warn_of_no_replication(chosen, contrasts, replicates)
 
     generator = np.random.default_rng(rng)
-
-    def fit_group(group: Group, tissue: Tissue) -> tuple[Network, GroupEstimate]:
-        posterior, network, _ = fit_network(
-            tissue, settings, rng=generator, n_jobs=n_jobs, progress=False, group=group.name
-        )
-        if tissue is group.tissue:
-            warn_of_doubts(posterior, settings, group.name)
-        bar.update()
-        return network, group_estimate(tissue, posterior, network, replicates[group.cells], group.varies)
-
     shares = [[_matching_shares(chosen[a], chosen[b]) for a, b in (pair, pair[::-1])] for pair in contrasts]
     n_fits = len(chosen) + sum(share is not None for pair in shares for share in pair)
-    p_values, matched = [], {}
+    networks, estimates, p_values, matched = [], [], [], {}
     with progress_bar("Fitting groups", total=n_fits, show=progress) as bar:
-        networks, estimates = zip(*(fit_group(group, group.tissue) for group in chosen), strict=True)
+        for group in chosen:
+            posterior, network, _ = fit_group(group, settings, rng=generator, n_jobs=n_jobs)
+            networks.append(network)
+            estimates.append(group_estimate(group.tissue, posterior, network, replicates[group.cells], group.varies))
+            bar.update()
         for contrast, (pair, pair_shares) in enumerate(zip(contrasts, shares, strict=True)):
             sides = [
-                estimates[group]
+                estimates[side]
                 if share is None
-                else fit_group(chosen[group], _thinned(chosen[group].tissue, share, generator))[1]
-                for group, share in zip(pair, pair_shares, strict=True)
+                else _thinned_estimate(chosen[side], share, replicates, settings, generator, n_jobs)
+                for side, share in zip(pair, pair_shares, strict=True)
             ]
+            bar.update(sum(share is not None for share in pair_shares))
             p_values.append(difference_p_values(*sides))
             if any(share is not None for share in pair_shares):
                 matched[contrast] = np.array([side.fisher_z for side in sides], dtype=np.float32)
@@ -196,7 +191,7 @@ def compare_networks(
         genes=data.genes,
         groups=pd.Index(list(members)),
         varies=np.array([group.varies for group in chosen]),
-        networks=list(networks),
+        networks=networks,
         contrasts=np.array(contrasts),
         p_values=np.array(p_values),
         matched=matched,
@@ -204,17 +199,17 @@ def compare_networks(
     params = {"groupby": groupby, "replicate_key": replicate_key, **asdict(source), **asdict(settings)}
     n_cells = [len(group.cells) for group in chosen]
     return write_comparison(
-        adata, key_added, comparison, n_cells=n_cells, n_replicates=n_replicates, params=params, copy=copy
+        dataset, key_added, comparison, n_cells=n_cells, n_replicates=n_replicates, params=params, copy=copy
     )
 
 
-def _inherit(adata: AnnData, fit_key: str | None) -> tuple[Source, Settings, GeneChoice]:
+def _inherit(dataset: Dataset, fit_key: str | None) -> tuple[Source, Settings, GeneChoice]:
     """The input, the settings and the remaining genes of the fit, or else the defaults."""
-    if fit_key is None or (fit_key == "stmn" and fit_key not in adata.uns):
+    if fit_key is None or (fit_key == "stmn" and fit_key not in dataset.adata.uns):
         return Source(), Settings(), AUTO
-    fit = read_gene_fit(adata, fit_key)
+    fit = read_gene_fit(dataset.adata, fit_key)
     settings = Settings(prior=fit.settings.prior, center=fit.settings.center, n_neighbors=fit.settings.n_neighbors)
-    names = gene_names(expression_holder(adata, fit.source))
+    names = dataset.expression(fit.source).genes
     return fit.source, settings, names[names.isin(fit.genes)]
 
 
@@ -224,11 +219,22 @@ def _matching_shares(group: Group, other: Group) -> np.ndarray | None:
     return matching_shares(own, others) if group.tissue.has_counts and own is not None and others is not None else None
 
 
-def _thinned(tissue: Tissue, shares: np.ndarray, rng: np.random.Generator) -> Tissue:
+def _thinned_estimate(
+    group: Group,
+    shares: np.ndarray,
+    replicates: np.ndarray,
+    settings: Settings,
+    rng: np.random.Generator,
+    n_jobs: int | None,
+) -> GroupEstimate:
+    """The edges of a group whose cells keep only these shares of their counts."""
+    tissue = group.tissue
     assert tissue.size_factors is not None
     order = np.lexsort((*tissue.coordinates.T, tissue.samples))  # so that the order of the rows does not matter
     expression, size_factors = thin(tissue.expression, tissue.size_factors, tissue.target_sum, shares, order, rng)
-    return replace(tissue, expression=expression, size_factors=size_factors)
+    tissue = replace(tissue, expression=expression, size_factors=size_factors)
+    posterior, network, _ = fit_network(tissue, settings, rng=rng, n_jobs=n_jobs, progress=False, group=group.name)
+    return group_estimate(tissue, posterior, network, replicates[group.cells], group.varies)
 
 
 def _warn_of_no_replication(groups: list[Group], contrasts: list[tuple[int, int]], replicates: np.ndarray) -> None:

@@ -23,8 +23,8 @@ if TYPE_CHECKING:
 
     from stmn._compute import Threads
     from stmn._counts.normalization import Normalization
+    from stmn._fitted import CellFit
     from stmn._matrix import Rows
-    from stmn._store.fit import CellFit
 
 
 def fitted_expression(

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 
 from stmn._docs import doc_params
+from stmn._input.checks.messages import recording_warnings
 from stmn._input.checks.settings import read_settings
-from stmn._input.container import unwrap
+from stmn._input.dataset import open_dataset
 from stmn._input.genes.choice import AUTO, SPATIALLY_VARIABLE
-from stmn._input.genes.symbols import mask_by_name
-from stmn._input.source import expression_holder, make_source
+from stmn._input.source import make_source
 from stmn._input.tissue import read_tissue
 from stmn._store.fit import FIT, write_fit
 from stmn._store.records import check_writable
@@ -28,6 +28,7 @@ if TYPE_CHECKING:
 
 
 @doc_params
+@recording_warnings()
 def fit(
     adata: AnnData | SpatialData,
     *,
@@ -138,7 +139,8 @@ def fit(
     >>> stmn.get.gene_correlation(adata).shape
     (20, 20)
     """
-    adata = unwrap(adata, table_key)
+    dataset = open_dataset(adata, table_key)
+    adata = dataset.adata
     check_writable(adata, key_added, FIT, copy=copy)
     settings = read_settings(
         prior=prior,
@@ -163,15 +165,14 @@ def fit(
         depth_key=depth_key,
         use_raw=use_raw,
     )
-    mask_var = mask_by_name(expression_holder(adata, source), mask_var, gene_symbols)
     reader = client if prior == "kernel" else None  # the paper's pilot is cut from the order of all cells
-    data = read_tissue(adata, source, mask_var=mask_var, n_jobs=n_jobs, client=reader)
+    data = read_tissue(dataset, source, mask_var=mask_var, gene_symbols=gene_symbols, n_jobs=n_jobs, client=reader)
     posterior, network, covariance = fit_network(
         data.tissue, settings, rng=rng, n_jobs=n_jobs, progress=progress, client=client
     )
     warn_of_doubts(posterior, settings)
     return write_fit(
-        adata,
+        dataset,
         key_added,
         data=data,
         source=source,

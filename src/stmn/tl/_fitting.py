@@ -15,6 +15,7 @@ from stmn._network.edges.network import estimate_network, independent_network
 if TYPE_CHECKING:
     from distributed import Client
 
+    from stmn._input.cells.groups import Group
     from stmn._model.types import Posterior, Settings, Tissue
     from stmn._network.edges.network import Network
 
@@ -30,7 +31,7 @@ class Fitted(NamedTuple):
     posterior: Posterior
     network: Network
     gene_covariance: np.ndarray
-    """That behind `network`."""
+    """The covariance that `network` was made from: that of `posterior`, corrected for normalising."""
 
 
 def fit_network(
@@ -54,6 +55,13 @@ def fit_network(
             return Fitted(posterior, *estimate_network(posterior, tissue, threads))
     except np.linalg.LinAlgError as error:
         raise ValueError(_BREAKDOWN.format(of=of)) from error
+
+
+def fit_group(group: Group, settings: Settings, *, rng: np.random.Generator, n_jobs: int | None) -> Fitted:
+    """Fit one group of cells as a tissue of its own. Errors and warnings name the group."""
+    fitted = fit_network(group.tissue, settings, rng=rng, n_jobs=n_jobs, progress=False, group=group.name)
+    warn_of_doubts(fitted.posterior, settings, group.name)
+    return fitted
 
 
 def warn_of_doubts(posterior: Posterior, settings: Settings, group: str | None = None) -> None:

@@ -9,24 +9,28 @@ import numpy as np
 
 from stmn._docs import doc_params
 from stmn._input.checks.arguments import check_choice, check_count
-from stmn._input.checks.messages import warn
-from stmn._input.container import unwrap
+from stmn._input.checks.messages import first_few, recording_warnings, warn
+from stmn._input.dataset import open_dataset
+from stmn._input.genes.choice import find
 from stmn._network.coexpression.modules import find_coexpression_modules
 from stmn._network.modules import find_modules, score_cells
 from stmn._store.coexpression import coexpression_parents, read_coexpression
 from stmn._store.fit import read_gene_fit
-from stmn._store.modules import MODULES, read_module_expression, write_modules
+from stmn._store.modules import MODULES, write_modules
 from stmn._store.records import check_writable
 
 if TYPE_CHECKING:
+    import pandas as pd
     from anndata import AnnData
     from spatialdata import SpatialData
 
+    from stmn._input.expression.expression import Expression
     from stmn._network.modules import Modules
     from stmn._store.fit import GeneFit
 
 
 @doc_params
+@recording_warnings()
 def gene_modules(
     adata: AnnData | SpatialData,
     *,
@@ -95,7 +99,8 @@ def gene_modules(
     >>> stmn.tl.fit(adata, mask_var=adata.var["stmn_module"] == "0", key_added="module_0")
     >>> edges = stmn.get.edges(adata, fit_key="module_0")
     """
-    adata = unwrap(adata, table_key)
+    dataset = open_dataset(adata, table_key)
+    adata = dataset.adata
     if not isinstance(resolution, Real) or not 0 < resolution < np.inf:
         msg = f"`resolution` must be a positive number, not {resolution!r}."
         raise ValueError(msg)
@@ -114,22 +119,29 @@ def gene_modules(
         modules = find_coexpression_modules(found, genes.argsort(), resolution=resolution, min_genes=min_genes, rng=rng)
     if not modules.hubs.any():
         warn(f"Found no module: no {min_genes} genes are linked more strongly than chance would give.")
-    expression, scored = read_module_expression(adata, fit.source, genes, modules)
-    if expression is None:
-        scores = np.zeros((adata.n_obs, modules.labels.max() + 1), dtype=np.float32)
-    else:
-        scores = score_cells(expression, scored, modules)
     return write_modules(
-        adata,
+        dataset,
         key_added,
         fit_key=fit_key,
         genes=genes,
         modules=modules,
-        scores=scores,
+        scores=_score_cells(dataset.present_expression(fit.source), genes, modules),
         params={"use": use, "resolution": float(resolution), "min_genes": int(min_genes)},
         derived_from=derived_from,
         copy=copy,
     )
+
+
+def _score_cells(expression: Expression, genes: pd.Index, modules: Modules) -> np.ndarray:
+    """Cells × modules, from those of the modules' `genes` that are still there."""
+    assigned, present = modules.labels >= 0, genes.isin(expression.genes)
+    if len(dropped := genes[assigned & ~present]):
+        warn(f"The genes {first_few(dropped)} were removed after the fit, so the module scores leave them out.")
+    scored = np.flatnonzero(assigned & present)
+    if len(scored) == 0 or len(expression.samples) == 0:
+        return np.zeros((len(expression.samples), modules.labels.max() + 1), dtype=np.float32)
+    columns = find(expression.genes, genes[scored], kind="var", argument="genes")
+    return score_cells(expression.sparse(np.sort(columns)), scored[np.argsort(columns)], modules)
 
 
 def _modules_of_fit(fit: GeneFit, resolution: float, min_genes: int, rng: np.random.Generator) -> Modules:

@@ -13,16 +13,17 @@ from stmn._compute import Threads, progress_bar
 from stmn._docs import doc_params
 from stmn._domains.by_programs import domains_by_programs
 from stmn._domains.laplacian import domains_by_laplacian
+from stmn._fitted import read_cell_fit
 from stmn._input.cells.labels import read_labels
 from stmn._input.cells.restriction import read_restriction
 from stmn._input.checks.arguments import check_choice, check_count, check_n_jobs
 from stmn._input.checks.messages import warn
 from stmn._input.checks.settings import check_client
-from stmn._input.container import read_column, unwrap
+from stmn._input.container import read_column
+from stmn._input.dataset import unwrap
 from stmn._matrix.worker_rows import WorkerRows
 from stmn._store.colors import read_colors
 from stmn._store.domains import DOMAINS, DomainNames, confidence_column, write_domains
-from stmn._store.fit import read_cell_fit
 from stmn._store.records import check_writable
 from stmn.tl._domain_input import fitted_expression
 

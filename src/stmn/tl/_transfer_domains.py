@@ -12,7 +12,7 @@ from stmn._domains.spatial_expression import SpatialExpression
 from stmn._domains.transfer.labeling import label_samples, learn_labels
 from stmn._input.checks.arguments import check_n_jobs
 from stmn._input.checks.messages import first_few, warn
-from stmn._input.container import unwrap
+from stmn._input.dataset import unwrap
 from stmn._input.expression.normalization import read_normalization
 from stmn._input.genes.choice import gene_names
 from stmn._input.source import expression_holder, make_source

@@ -1,72 +1,40 @@
-"""Positions for a table of a SpatialData, from the shapes, labels or points that it annotates.
-
-A table does not know its SpatialData. `unwrap` links the two here, so that all other code can take a plain AnnData.
-"""
+"""Positions for a table of a SpatialData, from the shapes, labels or points that it annotates."""
 
 from __future__ import annotations
 
-import weakref
-from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from stmn._input.checks.messages import first_few
+from stmn._input.container import read_column
 
 if TYPE_CHECKING:
     from anndata import AnnData
     from spatialdata import SpatialData
 
 
-@dataclass
-class _Link:
-    elements: dict[str, Any]
-    centroids: dict[str, np.ndarray] = field(default_factory=dict)
-    """What the present call has read, by `spatial_key`."""
-
-
-_LINKS: dict[int, _Link] = {}  # by the `id` of the table, since an AnnData has no hash
-
-
-def link_elements(table: AnnData, data: SpatialData) -> None:
-    """Remember the elements beside a table, for as long as the table exists."""
-    if id(table) not in _LINKS:
-        weakref.finalize(table, _LINKS.pop, id(table), None)
-    _LINKS[id(table)] = _Link({**data.shapes, **data.labels, **data.points})
-
-
-def forget_centroids(table: AnnData) -> None:
-    """Start a new call, before which the table or its elements may have changed."""
-    if id(table) in _LINKS:
-        _LINKS[id(table)].centroids.clear()
-
-
-def has_centroids(table: AnnData, spatial_key: str) -> bool:
-    """Whether the table annotates linked elements, and `spatial_key` is the default or their coordinate system."""
-    regions = np.asarray(table.uns.get("spatialdata_attrs", {}).get("region", [])).ravel()
-    linked = _LINKS[id(table)].elements if id(table) in _LINKS else {}
-    elements = [linked[region] for region in regions if region in linked]
+def has_centroids(table: AnnData, data: SpatialData | None, spatial_key: str) -> bool:
+    """Whether the table annotates elements of `data`, and `spatial_key` is the default or their coordinate system."""
+    regions, known = np.asarray(table.uns.get("spatialdata_attrs", {}).get("region", [])).ravel(), _elements(data)
+    elements = [known[region] for region in regions if region in known]
     return any(spatial_key == "spatial" or spatial_key in _coordinate_systems(element) for element in elements)
 
 
-def read_centroids(table: AnnData, spatial_key: str, regions: pd.Series, ids: pd.Series) -> np.ndarray:
-    """The centroid of each row's instance, given each row's element and its id there."""
-    link = _LINKS[id(table)]
-    if spatial_key in link.centroids:
-        return link.centroids[spatial_key]
+def read_centroids(table: AnnData, data: SpatialData | None, spatial_key: str) -> np.ndarray:
+    """The centroid of the instance that each row of the table annotates."""
+    attributes, elements = table.uns["spatialdata_attrs"], _elements(data)
+    regions, ids = (read_column(table, "obs", attributes[key], argument=key) for key in ("region_key", "instance_key"))
     rows = regions.groupby(regions.to_numpy(dtype=str)).indices
-    if absent := [region for region in rows if region not in link.elements]:
+    if absent := [region for region in rows if region not in elements]:
         msg = f"The table annotates {first_few(absent)}, which the SpatialData lacks. Remove these rows of the table."
         raise KeyError(msg)
-    systems = _choose_systems({str(region): link.elements[str(region)] for region in rows}, spatial_key)
-    parts = [
-        _centroids(link.elements[region], region, system, ids.iloc[rows[region]]) for region, system in systems.items()
-    ]
+    systems = _choose_systems({str(region): elements[str(region)] for region in rows}, spatial_key)
+    parts = [_centroids(elements[region], region, system, ids.iloc[rows[region]]) for region, system in systems.items()]
     centroids = np.zeros((table.n_obs, max(part.shape[1] for part in parts)))
     for members, part in zip(rows.values(), parts, strict=True):
         centroids[members, : part.shape[1]] = part
-    link.centroids[spatial_key] = centroids
     return centroids
 
 
@@ -75,10 +43,8 @@ def centroids_key(spatial_key: str) -> str:
     return f"stmn_{spatial_key}"
 
 
-def centroids_to_store(table: AnnData) -> dict[str, np.ndarray]:
-    """The entries of `obsm` for the centroids that the present call has read."""
-    read = _LINKS[id(table)].centroids if id(table) in _LINKS else {}
-    return {centroids_key(spatial_key): centroids for spatial_key, centroids in read.items()}
+def _elements(data: SpatialData | None) -> dict[str, Any]:
+    return {} if data is None else {**data.shapes, **data.labels, **data.points}
 
 
 def _coordinate_systems(element: Any) -> list[str]:

@@ -9,10 +9,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from stmn._input.cells.centroids import centroids_key, has_centroids, read_centroids
+from stmn._input.cells.centroids import centroids_key
 from stmn._input.checks.limits import MAX_MAGNITUDE
 from stmn._input.checks.messages import first_few
-from stmn._input.container import read_column
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -24,14 +23,24 @@ _NOT_ON_THE_SLIDE = re.compile(r"local|fov|array|min|max|umap|tsne|pca", re.I)
 
 
 def read_coordinates(adata: AnnData, spatial_key: str = "spatial") -> np.ndarray:
-    """Finite float64 positions, cells × 1, 2 or 3. A constant axis is dropped if two others remain."""
-    stored, where = _find_positions(adata, spatial_key)
+    """The positions in `obsm`, which may be centroids that an earlier tool left there."""
+    for key in (spatial_key, centroids_key(spatial_key)):
+        if key in adata.obsm:
+            return as_coordinates(adata.obsm[key], adata.obs_names, f"`adata.obsm[{key!r}]`")
+    raise KeyError(_no_coordinates(adata, spatial_key))
+
+
+def as_coordinates(stored: object, cells: pd.Index, where: str) -> np.ndarray:
+    """Finite float64 positions, cells × 1, 2 or 3. A constant axis is dropped if two others remain.
+
+    `cells` and `where` name the cells and the positions in messages.
+    """
     coordinates = _as_numbers(stored, where)
     unusable = ~(np.abs(coordinates) <= MAX_MAGNITUDE).all(axis=1)
     if unusable.any():
         msg = (
             f"{where} has missing, NaN, infinite or non-numeric positions for the cells "
-            f"{first_few(adata.obs_names[unusable])}. Correct the positions or remove these cells."
+            f"{first_few(cells[unusable])}. Correct the positions or remove these cells."
         )
         raise ValueError(msg)
     constant = np.flatnonzero((coordinates == coordinates[:1]).all(axis=0))
@@ -43,29 +52,10 @@ def read_coordinates(adata: AnnData, spatial_key: str = "spatial") -> np.ndarray
     return np.ascontiguousarray(coordinates)
 
 
-def has_positions(adata: AnnData, spatial_key: str) -> bool:
-    """Whether `read_coordinates` will find anything."""
-    return spatial_key in adata.obsm or centroids_key(spatial_key) in adata.obsm or has_centroids(adata, spatial_key)
-
-
 def bounding_boxes(coordinates: np.ndarray, samples: np.ndarray) -> np.ndarray:
     """Samples × 2 × axes: the lowest and the highest coordinates of each sample."""
     by_sample = pd.DataFrame(coordinates).groupby(samples)
     return np.stack([by_sample.min(), by_sample.max()], axis=1)
-
-
-def _find_positions(adata: AnnData, spatial_key: str) -> tuple[object, str]:
-    """The positions as they are stored, and how a message names them."""
-    if spatial_key in adata.obsm:
-        return adata.obsm[spatial_key], f"`adata.obsm[{spatial_key!r}]`"
-    if has_centroids(adata, spatial_key):
-        attributes = adata.uns["spatialdata_attrs"]
-        keys = read_column(adata, "obs", attributes["region_key"], argument="region_key")
-        ids = read_column(adata, "obs", attributes["instance_key"], argument="instance_key")
-        return read_centroids(adata, spatial_key, keys, ids), "The element that the table annotates"
-    if (key := centroids_key(spatial_key)) in adata.obsm:
-        return adata.obsm[key], f"`adata.obsm[{key!r}]`"
-    raise KeyError(_no_coordinates(adata, spatial_key))
 
 
 def _as_numbers(stored: object, where: str) -> np.ndarray:

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-from pathlib import Path
-
-import psutil
+from stmn._compute.resources import memory_limit
 
 MAX_GENES = 5_000
 MAX_NEIGHBORS = 200
@@ -13,25 +11,13 @@ MAX_COVARIATES = 1_000
 MAX_MAGNITUDE = 1e30
 """Of expression, positions and covariates. Beyond it lie only placeholders such as the largest float32."""
 
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
-
 
 def check_fits_in_memory(shape: tuple[int, int], *, what: str, remedy: str) -> None:
     """Refuse a float64 array that would take over a quarter of the memory, since working on it takes copies."""
-    needed, memory = 8 * int(shape[0]) * int(shape[1]), _total_memory()
+    needed, memory = 8 * int(shape[0]) * int(shape[1]), memory_limit()
     if needed > memory / 4:
         msg = (
             f"{what} would be a dense {shape[0]:,} × {shape[1]:,} matrix of {needed / 1e9:,.1f} GB, which is too large "
             f"for the {memory / 1e9:,.1f} GB of memory here. {remedy}"
         )
         raise ValueError(msg)
-
-
-def _total_memory() -> int:
-    limits = [psutil.virtual_memory().total]
-    for path in _CONTAINER_LIMITS:
-        try:
-            limits.append(int(Path(path).read_text()))
-        except (OSError, ValueError):  # no container, or one without a limit
-            continue
-    return min(limits)

@@ -5,37 +5,41 @@ from __future__ import annotations
 import difflib
 import inspect
 import warnings
+from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from collections.abc import Collection, Iterable
+    from collections.abc import Collection, Iterable, Iterator
 
-_PACKAGE = str(Path(__file__).parents[1])
+_NOT_THE_USER = str(Path(__file__).parents[1]), contextmanager.__code__.co_filename
 _GIVEN_WARNINGS: ContextVar[list[str] | None] = ContextVar("given_warnings", default=None)
 
 
 def warn(message: str) -> None:
     """Warn at the user's own line, however deep in the package the cause was found."""
     frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame is not None and frame.f_code.co_filename.startswith(_NOT_THE_USER):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, UserWarning, stacklevel=level)
     if (given := _GIVEN_WARNINGS.get()) is not None:
         given.append(message)
 
 
-def start_recording_warnings() -> None:
-    """Keep the messages that `warn` gives from now on, to be stored with a result."""
-    _GIVEN_WARNINGS.set([])
+@contextmanager
+def recording_warnings() -> Iterator[None]:
+    """Decorates a tool, so that the warnings of each call are kept for its stored result."""
+    token = _GIVEN_WARNINGS.set([])
+    try:
+        yield
+    finally:
+        _GIVEN_WARNINGS.reset(token)
 
 
-def stop_recording_warnings() -> list[str]:
-    """The distinct messages since `start_recording_warnings`."""
-    given = _GIVEN_WARNINGS.get() or []
-    _GIVEN_WARNINGS.set(None)
-    return list(dict.fromkeys(given))
+def recorded_warnings() -> list[str]:
+    """The distinct messages of the innermost tool that is running."""
+    return list(dict.fromkeys(_GIVEN_WARNINGS.get() or []))
 
 
 def first_few(names: Collection[object], limit: int = 5) -> str:

@@ -1,20 +1,28 @@
-"""One pass over the expression that checks it and takes its fingerprint."""
+"""Passes over the expression that check each gene: its values, its fingerprint, and the samples that measured it."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import reduce
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from scipy import sparse
 
 from stmn._compute import Threads, slices
 from stmn._compute.block_sizes import CACHED_VALUES
 from stmn._input.checks.limits import MAX_MAGNITUDE
+from stmn._input.expression.matrix import map_chunks
 from stmn._matrix.worker_rows import WorkerRows, as_slice
 
 if TYPE_CHECKING:
+    from distributed import Client
+
     from stmn._matrix import Rows
+
+# A gene is unmeasured in a sample that has none of it where this many detections are due. Chance would give that once
+# in 500 million, which leaves room for genes that are a few times rarer in some samples.
+_LEAST_EXPECTED_DETECTIONS = 20
 
 
 @dataclass(frozen=True)
@@ -45,12 +53,12 @@ class Survey:
 def survey(expression: Rows | WorkerRows, samples: np.ndarray, *, n_jobs: int | None = None) -> Survey:
     """Look at every value once, a block of cells at a time, wherever the cells are."""
     if isinstance(expression, WorkerRows):
-        return reduce(Survey.plus, expression.sections.gather(_survey_section, map(as_slice, expression.cells)))
+        return reduce(Survey.plus, expression.sections.gather(_survey_sample, map(as_slice, expression.cells)))
     with Threads(n_jobs) as threads:
         return _survey(expression, samples, np.arange(len(samples)), threads)
 
 
-def _survey_section(expression: Rows, rows: np.ndarray | slice) -> Survey:
+def _survey_sample(expression: Rows, rows: np.ndarray | slice) -> Survey:
     numbers = np.arange(rows.start, rows.stop) if isinstance(rows, slice) else rows
     return _survey(expression, np.zeros(len(numbers), dtype=np.int64), numbers, Threads(1))
 
@@ -66,9 +74,8 @@ def _survey(expression: Rows, samples: np.ndarray, rows: np.ndarray, threads: Th
         block = expression.take(cells, dtype=expression.precision)
         reference = references if len(references) == 1 else references[samples[cells]]
         with np.errstate(over="ignore", invalid="ignore"):
-            single = block.astype(np.float32, copy=False) + np.float32(
-                0
-            )  # turns -0.0, which a sparse matrix drops, into 0.0
+            # Adding zero turns -0.0, which a sparse matrix drops, into 0.0.
+            single = block.astype(np.float32, copy=False) + np.float32(0)
         return Survey(
             finite=np.abs(single).max(axis=0) <= MAX_MAGNITUDE,
             varies=(block != reference).any(axis=0),
@@ -78,6 +85,30 @@ def _survey(expression: Rows, samples: np.ndarray, rows: np.ndarray, threads: Th
         )
 
     return reduce(Survey.plus, threads.map(look, slices(n_cells, max(CACHED_VALUES // n_genes, 1))))
+
+
+def count_detections(matrix: Any, samples: np.ndarray, client: Client | None) -> np.ndarray:
+    """Samples × genes: the cells in which the gene is neither zero nor NaN."""
+    starts = np.flatnonzero(np.diff(samples, prepend=-1))  # small enough to send to workers, where `samples` is not
+    owners = samples[starts]
+
+    def count(start: int, run: Rows) -> tuple[np.ndarray, np.ndarray]:
+        cells = np.arange(run.shape[0])
+        present, own = np.unique(owners[np.searchsorted(starts, start + cells, "right") - 1], return_inverse=True)
+        members = sparse.csr_matrix((np.ones(len(cells), dtype=np.int32), (own, cells)))
+        return present, (members @ (abs(run.take_sparse(cells, dtype=np.float32)) > 0)).toarray()
+
+    detections = np.zeros((samples.max() + 1, matrix.shape[1]), dtype=np.int32)
+    for _, (present, counts) in map_chunks(matrix, np.arange(matrix.shape[1]), count, client):
+        detections[present] += counts
+    return detections
+
+
+def unmeasured_genes(detections: np.ndarray) -> np.ndarray:
+    """Samples × genes: whether a sample has no trace of a gene that, going by the other samples, it should have."""
+    is_seen, totals = detections > 0, detections.sum(axis=1, dtype=np.float64)
+    shares = detections.sum(axis=0) / np.maximum(totals @ is_seen, 1)  # of all detections, where the gene is seen
+    return ~is_seen & (totals[:, None] * shares >= _LEAST_EXPECTED_DETECTIONS)
 
 
 def _are_counts(values: np.ndarray) -> bool:

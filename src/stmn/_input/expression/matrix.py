@@ -10,7 +10,7 @@ from scipy import sparse
 
 from stmn._compute import slices
 from stmn._compute.block_sizes import CHUNK_VALUES
-from stmn._compute.workers import CHOSEN_CLIENT, as_computed
+from stmn._compute.workers import as_computed
 from stmn._input.checks.messages import first_few
 from stmn._matrix import Rows, spool
 
@@ -19,13 +19,14 @@ if TYPE_CHECKING:
 
     from anndata import AnnData
     from dask.delayed import Delayed
+    from distributed import Client
 
 _Result = TypeVar("_Result")
 
 _LARGEST_COPIED_SHARE = 0.75  # of the genes
 
 
-def read_matrix(adata: AnnData, layer: str | None) -> Any:
+def find_matrix(adata: AnnData, layer: str | None) -> Any:
     """`X` or a layer as it is stored, once it is known to hold real numbers."""
     layers = [name for name in adata.layers if name is not None]
     if layer is not None and layer not in layers:
@@ -43,9 +44,8 @@ def read_matrix(adata: AnnData, layer: str | None) -> Any:
     return matrix
 
 
-def read_expression(adata: AnnData, layer: str | None, genes: np.ndarray) -> Rows:
+def take_genes(matrix: Any, genes: np.ndarray) -> Rows:
     """These columns, unchecked. Those on disk are not held in memory, and a dense matrix is not copied."""
-    matrix = read_matrix(adata, layer)
     if is_random_access(matrix):
         rows = _as_rows(matrix, genes)
         # Each later pass over sparse rows would have to skip the entries of the other genes.
@@ -58,14 +58,14 @@ def read_expression(adata: AnnData, layer: str | None, genes: np.ndarray) -> Row
         for start, block in map_chunks(matrix, genes, compact)
         for part in slices(block.shape[0], CHUNK_VALUES // len(genes))
     )
-    return spool(chunks, (adata.n_obs, len(genes)), dtype)
+    return spool(chunks, (matrix.shape[0], len(genes)), dtype)
 
 
-def read_cells(adata: AnnData, layer: str | None, cells: np.ndarray) -> Rows:
+def take_cells(matrix: Any, cells: np.ndarray, client: Client | None = None) -> Rows:
     """Every gene of these cells, given in rising order. Of a matrix on disk, only they are held in memory."""
-    matrix, genes = read_matrix(adata, layer), np.arange(adata.n_vars)
+    genes = np.arange(matrix.shape[1])
     if getattr(matrix, "format", None) == "csc":
-        parts = slices(adata.n_vars, max(8 * CHUNK_VALUES // adata.n_obs, 1))
+        parts = slices(len(genes), max(8 * CHUNK_VALUES // matrix.shape[0], 1))
         return Rows(sparse.hstack([_native(matrix[:, part])[cells] for part in parts]).tocsr(), genes)
     if _in_memory(matrix):
         return _as_rows(matrix, genes).subset(cells=cells)
@@ -74,23 +74,29 @@ def read_cells(adata: AnnData, layer: str | None, cells: np.ndarray) -> Rows:
         inside = cells[slice(*np.searchsorted(cells, [start, start + block.shape[0]]))]
         return _as_csr(block.detach(inside - start).matrix)
 
-    kept = dict(map_chunks(matrix, genes, pick))
+    kept = dict(map_chunks(matrix, genes, pick, client))
     return Rows(sparse.vstack([kept[start] for start in sorted(kept)], format="csr"), genes)
 
 
 def map_chunks(
-    matrix: Any, genes: np.ndarray, function: Callable[[int, Rows], _Result]
+    matrix: Any, genes: np.ndarray, function: Callable[[int, Rows], _Result], client: Client | None = None
 ) -> Iterator[tuple[int, _Result]]:
-    """One pass over a backed, zarr or Dask matrix. For each run of cells, in any order: `start, function(start, run)`.
+    """One pass over any matrix. For each run of cells, in any order: `start, function(start, run)`.
 
     With Dask the function runs where the chunk is, so it should give back no more than is needed.
     """
-    if CHOSEN_CLIENT.get() is not None and (lazy := as_dask_array(matrix)) is not None:
+    if is_random_access(matrix):
+        rows = take_genes(matrix, genes)
+        per_cell = 1 + rows.matrix.nnz // max(rows.shape[0], 1) if sparse.issparse(rows.matrix) else len(genes)
+        runs = slices(rows.shape[0], max(CHUNK_VALUES // 4 // per_cell, 1))
+        return ((run.start, function(run.start, rows.subset(cells=np.arange(run.start, run.stop)))) for run in runs)
+    if client is not None and (lazy := as_dask_array(matrix)) is not None:
         matrix = lazy
     if not hasattr(matrix, "compute"):
         parts = slices(matrix.shape[0], max(CHUNK_VALUES // matrix.shape[1], 1))
         return ((part.start, function(part.start, _as_rows(matrix[part], genes))) for part in parts)
-    return as_computed(list(chunk_tasks(matrix, genes, lambda start, run: (start, function(start, run))).values()))
+    tasks = chunk_tasks(matrix, genes, lambda start, run: (start, function(start, run)))
+    return as_computed(list(tasks.values()), client)
 
 
 def as_dask_array(matrix: Any) -> Any:
@@ -133,7 +139,7 @@ def compact(_start: int, block: Rows) -> Rows:
 
 
 def is_random_access(matrix: Any) -> bool:
-    """Whether `read_expression` takes genes straight from the matrix, with no pass over chunks of cells."""
+    """Whether `take_genes` takes genes straight from the matrix, with no pass over chunks of cells."""
     return _in_memory(matrix) or getattr(matrix, "format", None) == "csc"
 
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import logging
 import re
 from collections import Counter
-from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -18,15 +17,14 @@ from stmn._counts.recognition import LEAST_SHARE, RAW_COUNTS, Form
 from stmn._counts.totals import CellTotals, scan_cells
 from stmn._input.checks.messages import first_few, warn
 from stmn._input.container import read_column
-from stmn._input.expression.matrix import is_random_access, map_chunks, read_cells, read_expression, read_matrix
-from stmn._input.source import expression_holder
+from stmn._input.expression.matrix import is_random_access, map_chunks, take_cells, take_genes
 
 if TYPE_CHECKING:
     from collections.abc import Iterator
 
     from anndata import AnnData
 
-    from stmn._input.source import Source
+    from stmn._input.expression.expression import Expression
 
 _TOTAL_NAME = re.compile(r"total|count|umi|depth|transcripts|molecules|size_?factor|lib.*size|^sum$", re.I)
 _TAKE_LOGS = "take logs first, with `sc.pp.log1p(adata)`, or pass the raw counts"
@@ -38,30 +36,25 @@ _FOUND = {
 }
 
 
-def read_normalization(
-    adata: AnnData,
-    source: Source,
-    samples: np.ndarray,
-    *,
-    depth: np.ndarray | None = None,
-    n_jobs: int | None = None,
-    quiet: bool = False,
+def find_normalization(
+    expression: Expression, *, depth: np.ndarray | None = None, quiet: bool = False
 ) -> Normalization:
     """Look at every gene of every cell once, and say what was found. A `depth` stands in for `depth_key`."""
+    adata, source = expression.adata, expression.source
     if source.values == "as_is":
         return Normalization()
     if depth is None and source.depth_key is not None:
         depth = _read_depth(adata, source.depth_key)
-    found = _scan(adata, source, RAW_COUNTS if source.values == "counts" else None, n_jobs)
+    found = expression.totals(RAW_COUNTS if source.values == "counts" else None)
     if source.values != "auto":
-        found = _as_declared(adata, source, found, n_jobs)
+        found = _as_declared(expression, found)
     elif not _holds_everywhere(found):
         found = CellTotals(Form(is_unlogged=found.form.is_unlogged or found.form.is_raw), *np.empty((2, 0)))
 
     if found.form.is_known:
         if depth is not None and (is_lost := (depth == 0) & (found.totals > 0)).any():
             _refuse_depth(adata, source.depth_key, is_lost, "0, although they have counts,")
-        result = normalize(found, samples, depth, _possible_totals(adata))
+        result = normalize(found, expression.samples, depth, _possible_totals(adata))
     else:
         result = Normalization("as_is", None if depth is None else size_factors(depth))
     if not quiet:
@@ -69,25 +62,21 @@ def read_normalization(
     return result
 
 
-def read_present_normalization(adata: AnnData, source: Source, *, n_jobs: int | None = None) -> Normalization:
-    """That of data which were fitted from `source`, but may have been subset or log-normalised since."""
-    depth_key = source.depth_key if source.depth_key in adata.obs.columns else None
-    source = replace(source, values="as_is" if source.values == "as_is" else "auto", depth_key=depth_key)
-    return read_normalization(adata, source, np.zeros(adata.n_obs, dtype=np.int64), n_jobs=n_jobs, quiet=True)
-
-
-def _scan(adata: AnnData, source: Source, form: Form | None, n_jobs: int | None) -> CellTotals:
-    holder, base = expression_holder(adata, source), _stored_log_base(adata)
-    matrix, genes = read_matrix(holder, source.layer), np.arange(holder.n_vars)
+def scan_matrix(expression: Expression, form: Form | None) -> CellTotals:
+    """Total every cell in one pass, after recognising the form of the values if it is not given."""
+    matrix, base = expression.matrix, _stored_log_base(expression.adata)
+    genes = np.arange(matrix.shape[1])
     if getattr(matrix, "format", None) == "csc":  # every run of cells takes a pass, so the runs are long
-        runs = slices(holder.n_obs, max(64 * CHUNK_VALUES // holder.n_vars, 1))
-        parts = ((run.start, read_cells(holder, source.layer, np.arange(run.start, run.stop))) for run in runs)
+        runs = slices(matrix.shape[0], max(64 * CHUNK_VALUES // len(genes), 1))
+        parts = ((run.start, take_cells(matrix, np.arange(run.start, run.stop))) for run in runs)
         by_start = {start: scan_cells(part, form, log_base=base) for start, part in parts}
     elif is_random_access(matrix):
-        with Threads(n_jobs) as threads:
-            return scan_cells(read_expression(holder, source.layer, genes), form, log_base=base, mapper=threads.map)
+        with Threads(expression.n_jobs) as threads:
+            return scan_cells(take_genes(matrix, genes), form, log_base=base, mapper=threads.map)
     else:
-        by_start = dict(map_chunks(matrix, genes, lambda _, chunk: scan_cells(chunk, form, log_base=base)))
+        by_start = dict(
+            map_chunks(matrix, genes, lambda _, run: scan_cells(run, form, log_base=base), expression.client)
+        )
     chunks = [by_start[start] for start in sorted(by_start)]
     votes: Counter[Form] = Counter()
     for chunk in chunks:
@@ -96,7 +85,7 @@ def _scan(adata: AnnData, source: Source, form: Form | None, n_jobs: int | None)
     if not usual.is_known:
         return CellTotals(usual, *np.empty((2, 0)))
     if len(votes) > 1:  # a chunk of few cells, or of empty ones, may not show the form
-        return _scan(adata, source, usual, n_jobs)
+        return scan_matrix(expression, usual)
     totals, units = (np.concatenate(parts) for parts in zip(*((c.totals, c.units) for c in chunks), strict=True))
     return CellTotals(usual, totals, units)
 
@@ -108,15 +97,16 @@ def _holds_everywhere(found: CellTotals) -> bool:
     return found.form.precision is None or np.isfinite(found.units[found.totals > 0]).mean() >= LEAST_SHARE
 
 
-def _as_declared(adata: AnnData, source: Source, found: CellTotals, n_jobs: int | None) -> CellTotals:
+def _as_declared(expression: Expression, found: CellTotals) -> CellTotals:
     """Take the user's word for the values, unless they cannot be what it says."""
+    adata, source = expression.adata, expression.source
     if source.values == "log_normalized":
         if found.form.is_raw or found.form.is_unlogged or (found.form.is_known and not found.form.log_scale):
             msg = "`values='log_normalized'`, but the expression has not been logged. Use `values='auto'`."
             raise ValueError(msg)
         if not _holds_everywhere(found):
             form = Form(float(np.log(_stored_log_base(adata) or np.e)), has_fixed_total=True)
-            found = _scan(adata, source, form, n_jobs)
+            found = expression.totals(form)
     if (is_negative := np.isnan(found.totals)).any():
         msg = (
             f"`values={source.values!r}`, but the cells {first_few(adata.obs_names[is_negative])} have negative "

@@ -2,30 +2,20 @@
 
 from __future__ import annotations
 
-import logging
 from enum import Enum
-from functools import partial
 from typing import TYPE_CHECKING, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from stmn._compute import Threads
-from stmn._genes.autocorrelation import morans_i, neighborhoods
-from stmn._genes.ranking import combine_by_rank
 from stmn._input.checks.limits import MAX_GENES
 from stmn._input.checks.messages import closest, first_few
 from stmn._input.container import read_column
-from stmn._input.expression.matrix import read_cells
 
 if TYPE_CHECKING:
     from collections.abc import Collection
 
     from anndata import AnnData
-
-    from stmn._counts.normalization import Normalization
-    from stmn._input.expression.on_workers import Placement
-    from stmn._matrix.rows import LogScaling, Rows
 
 SPATIALLY_VARIABLE = "spatially_variable"
 N_TOP_GENES = 300
@@ -75,60 +65,6 @@ def masked_genes(adata: AnnData, mask_var: GeneChoice) -> np.ndarray:
         return np.arange(adata.n_vars)
     chosen = _read_mask(adata, mask_var) if isinstance(mask_var, str) else mask_var
     return np.unique(find(gene_names(adata), chosen, kind="var", argument="mask_var"))
-
-
-def pick_genes(
-    adata: AnnData,
-    *,
-    layer: str | None,
-    normalization: Normalization,
-    coordinates: np.ndarray,
-    samples: np.ndarray,
-    n_jobs: int | None,
-    placement: Placement | None = None,
-) -> np.ndarray:
-    """The columns of the most spatially variable genes, in rising order."""
-    if placement is None:
-        scores = score_genes(
-            adata, layer=layer, normalization=normalization, coordinates=coordinates, samples=samples, n_jobs=n_jobs
-        )
-    else:
-        positions = (coordinates[cells] for cells in placement.cells)
-        score = partial(_score_section, n_cells=len(samples))
-        found = list(placement.scan(score, positions, map(normalization.scaling_of, placement.cells)))
-        refuse_non_finite(gene_names(adata)[~np.all([finite for _, finite in found], axis=0)])
-        scores = np.concatenate([own for own, _ in found])
-    genes = np.flatnonzero(combine_by_rank(scores, np.bincount(samples), gene_names(adata)) < N_TOP_GENES)
-    logging.getLogger("stmn").warning(
-        "Using the %d most spatially variable of %d genes. Set `mask_var` to choose others.", len(genes), adata.n_vars
-    )
-    return genes
-
-
-def score_genes(
-    adata: AnnData,
-    *,
-    layer: str | None,
-    normalization: Normalization,
-    coordinates: np.ndarray,
-    samples: np.ndarray,
-    n_jobs: int | None,
-) -> np.ndarray:
-    """Moran's I, samples × genes, with NaN where a gene is constant."""
-    graph = neighborhoods(coordinates, samples, n_jobs=n_jobs)
-    expression = normalization.apply(read_cells(adata, layer, graph.cells), graph.cells)
-    with Threads(n_jobs) as threads:
-        expression = expression.scaled(threads.map)
-    scores, finite = morans_i(expression, graph, n_jobs=n_jobs)
-    refuse_non_finite(gene_names(adata)[~finite])
-    return scores
-
-
-def _score_section(
-    expression: Rows, positions: np.ndarray, scaling: LogScaling | None, *, n_cells: int
-) -> tuple[np.ndarray, np.ndarray]:
-    graph = neighborhoods(positions, np.zeros(len(positions), dtype=np.int64), n_jobs=1, n_cells=n_cells)
-    return morans_i(expression.with_scaling(scaling).subset(cells=graph.cells).scaled(), graph, n_jobs=1)
 
 
 def refuse_non_finite(genes: pd.Index) -> None:

@@ -11,6 +11,7 @@ from stmn._compute import begin_stage, compiled, slices
 from stmn._network.coexpression.pair_tests import measure_pairs, row_products
 from stmn._network.coexpression.types import Partners
 from stmn._stats.residuals import inverse_root
+from stmn._stats.significance import q_values
 
 if TYPE_CHECKING:
     from tqdm import tqdm
@@ -51,7 +52,7 @@ def find_partners(
     direct = tests.excesses * prior_variance / (prior_variance + np.maximum(tests.variances, least_variance))
     scores = row_products(roots, roots, first, second) + direct
     p_values = ndtr(-tests.excesses * inverse_root(tests.variances))
-    q_values = benjamini_hochberg(p_values, n_genes * (n_genes - 1) // 2)
+    adjusted = q_values(p_values, n_tests=n_genes * (n_genes - 1) // 2)
 
     order = np.argsort(-scores[where], axis=1, kind="stable")[:, :n_partners]
     best = np.take_along_axis(where, order, axis=1)
@@ -60,7 +61,7 @@ def find_partners(
         scores[best].astype(np.float32),
         tests.correlations[best].astype(np.float32),
         p_values[best].astype(np.float32),
-        q_values[best],
+        adjusted[best],
     )
 
 
@@ -104,11 +105,3 @@ def _largest_in_rows(values: np.ndarray, count: int) -> np.ndarray:
                     place -= 1
                 largest[place], columns[row, place] = value, column
     return columns
-
-
-def benjamini_hochberg(p_values: np.ndarray, n_tests: int) -> np.ndarray:
-    """The q-values of some of `n_tests` tests, with a p-value of 1 for the others."""
-    order = np.argsort(-p_values, kind="stable")
-    q_values = np.empty(len(p_values))
-    q_values[order] = np.minimum.accumulate(p_values[order] * n_tests / np.arange(len(order), 0, -1))
-    return np.minimum(q_values, 1)

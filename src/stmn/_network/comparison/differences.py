@@ -9,7 +9,7 @@ from scipy.special import softmax
 
 from stmn._compute import slices
 from stmn._compute.block_sizes import CACHED_VALUES
-from stmn._network.pairs import two_sided_p
+from stmn._stats.significance import two_sided_p
 
 _LARGEST_Z = np.arctanh(0.99)  # beyond it lie copies of one gene, whose z is set by the prior and by rounding
 _GRID_STEP = 1.5

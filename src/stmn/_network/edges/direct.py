@@ -11,7 +11,8 @@ import numpy as np
 from scipy.spatial.distance import squareform
 
 from stmn._compute import slices
-from stmn._network.pairs import pair_values, q_values, two_sided_p
+from stmn._network.pairs import pair_values
+from stmn._stats.significance import q_values, two_sided_p
 
 _FDR = 0.05  # of the edges that count as partners
 _MOST_PARTNERS, _GENES_AT_ONCE = 100, 32
