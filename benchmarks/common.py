@@ -1,6 +1,7 @@
 """What the benchmarks share: where the data are, how a section is prepared, saved results, and tables."""
 
 import argparse
+import hashlib
 import json
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
@@ -11,6 +12,8 @@ import pandas as pd
 import scanpy as sc
 from joblib import Parallel, delayed
 from tqdm import tqdm
+
+import stmn
 
 ROOT = Path(__file__).resolve().parents[1]
 SHARED = ROOT.parent / "shared"
@@ -55,10 +58,16 @@ def read_section(name: str, sample: str | None = None) -> ad.AnnData:
     return prepare(adata)
 
 
+def code_fingerprint() -> str:
+    """A checksum of the source of the installed package and of the benchmarks."""
+    files = [*sorted(Path(stmn.__file__).parent.rglob("*.py")), *sorted((ROOT / "benchmarks").glob("*.py"))]
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:16]
+
+
 class ResultCache:
     """Finished runs, one line of JSON each, so that an interrupted benchmark goes on where it stopped.
 
-    Results outlive changes to the code: pass `fresh=True`, or delete the file, to measure again.
+    A run counts only for the code that made it: any change to the package or the benchmarks starts afresh.
     """
 
     def __init__(self, name: str, *, fresh: bool = False, folder: Path = RESULTS) -> None:
@@ -69,7 +78,8 @@ class ResultCache:
         if fresh or finished != text:
             self.path.write_text(finished)
         runs = map(json.loads, finished.splitlines())
-        self._results = {_to_json(run["settings"]): run["result"] for run in runs}
+        self._code = code_fingerprint()
+        self._results = {_to_json(run["settings"]): run["result"] for run in runs if run.get("code") == self._code}
 
     def run(self, measure: Callable[..., Mapping[str, Any]], **settings: Any) -> dict[str, Any]:
         """The settings and `measure(**settings)` as one record, computed only if it is not saved."""
@@ -88,7 +98,7 @@ class ResultCache:
         return [self.run(measure, **settings) for settings in runs]
 
     def _save(self, settings: dict[str, Any], result: Mapping[str, Any]) -> None:
-        line = _to_json({"settings": settings, "result": result})
+        line = _to_json({"code": self._code, "settings": settings, "result": result})
         with self.path.open("a") as file:
             file.write(line + "\n")
         self._results[_to_json(settings)] = json.loads(line)["result"]

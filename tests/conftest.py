@@ -126,11 +126,11 @@ def contents():
 
 @pytest.fixture(scope="session")
 def assert_refused(contents):
-    """The fit raises with this message, and leaves the AnnData as it was."""
+    """The fit raises this error with this message, and leaves the AnnData as it was."""
 
-    def check(adata, match, **options):
+    def check(adata, match, error=ValueError, **options):
         before = contents(adata)
-        with pytest.raises((ValueError, KeyError, TypeError), match=match):
+        with pytest.raises(error, match=match):
             stmn.tl.fit(adata, **({"library_key": "sample"} | options))
         assert contents(adata) == before
 

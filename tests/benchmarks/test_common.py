@@ -24,6 +24,13 @@ def test_an_interrupted_benchmark_goes_on_where_it_stopped(tmp_path):
     assert measured == [1, 2, 2, 3, 1]
 
 
+def test_saved_runs_do_not_outlive_the_code(tmp_path, monkeypatch):
+    assert ResultCache("runs", folder=tmp_path).run(lambda: {"value": 1}) == {"value": 1}
+    assert ResultCache("runs", folder=tmp_path).run(lambda: {"value": 2}) == {"value": 1}
+    monkeypatch.setattr("benchmarks.common.code_fingerprint", lambda: "edited")
+    assert ResultCache("runs", folder=tmp_path).run(lambda: {"value": 2}) == {"value": 2}
+
+
 def test_markdown_table():
     table = pd.DataFrame({"cells": [10, 20], "error": [0.126, np.nan]}, index=pd.Index(["a|b", "c"], name="method"))
     assert markdown_table(table, digits=2).splitlines() == [

@@ -9,8 +9,7 @@ import pytest
 import scanpy as sc
 from scipy import sparse
 
-from stmn._input.expression.matrix import read_expression
-from stmn._input.expression.normalization import read_normalization
+from stmn._input.dataset import Dataset
 from stmn._input.source import Source
 from tests.tissues import log_normalized, poisson_tissue, thinned
 
@@ -18,8 +17,9 @@ pytestmark = pytest.mark.filterwarnings("ignore:Some cells have zero counts")
 
 
 def read(adata, samples=None, **options):
-    found = read_normalization(adata, Source(**options), np.zeros(adata.n_obs, int) if samples is None else samples)
-    return found, found.apply(read_expression(adata, None, np.arange(adata.n_vars))).take(slice(None))
+    expression = Dataset(adata).expression(Source(**options), samples)
+    found = expression.normalization
+    return found, found.apply(expression.stored(np.arange(adata.n_vars))).take(slice(None))
 
 
 @pytest.fixture(params=[30, 5000], ids=["shallow", "deep"])

@@ -11,6 +11,7 @@ import pytest
 import scanpy as sc
 
 import stmn
+from stmn._input.dataset import Dataset
 from stmn._input.tissue import read_layout
 
 FILES = [
@@ -35,7 +36,7 @@ def test_the_job_runs_on_real_data_with_the_defaults(name, normalize, shared, as
 @pytest.mark.parametrize("name", FILES)
 def test_overlap_is_reported_for_the_real_files_that_have_it(name, shared, recwarn):
     adata = ad.read_h5ad(shared / "data" / f"{name}.h5ad", backed="r")
-    read_layout(adata, "spatial", None)
+    read_layout(Dataset(adata), "spatial", None)
     reported = any("library_key='sample'" in str(warning.message) for warning in recwarn)
     assert len(recwarn) == reported == (name in {"starmap_cortex", "starmap_mpfc"})
 

@@ -11,7 +11,8 @@ import zarr
 from scipy import sparse
 
 import stmn
-from stmn._input.expression.matrix import read_expression
+from stmn._input.dataset import Dataset
+from stmn._input.expression.matrix import find_matrix, take_genes
 from stmn._input.source import Source
 from stmn._input.tissue import read_tissue
 
@@ -66,7 +67,7 @@ def test_every_form_of_matrix_gives_the_same(form, normalized, job, assert_same)
     adata = ad.AnnData(FORMS[form](values.copy()), normalized.obs, normalized.var, obsm=dict(normalized.obsm))
     assert_same(job(adata))
     genes = np.array([15, 2, 9, 3])
-    np.testing.assert_array_equal(read_expression(adata, None, genes).take(slice(None)), values[:, genes])
+    np.testing.assert_array_equal(take_genes(find_matrix(adata, None), genes).take(slice(None)), values[:, genes])
     np.testing.assert_allclose(_scores(adata), _scores(normalized), atol=1e-9)
 
 
@@ -75,7 +76,7 @@ def test_every_form_of_matrix_gives_the_same(form, normalized, job, assert_same)
 def test_narrow_dtypes_are_read_exactly(dtype, layout, normalized):
     values = normalized.X.toarray().astype(dtype)
     matrix = values if layout is np.asarray else _with_values_as(layout(values.astype(np.float32)), dtype)
-    rows = read_expression(ad.AnnData(matrix), None, np.arange(1, 9))
+    rows = take_genes(matrix, np.arange(1, 9))
     np.testing.assert_array_equal(rows.take(slice(None)), values[:, 1:9].astype(float))
 
 
@@ -136,9 +137,9 @@ def test_a_wide_sparse_matrix_is_never_made_dense(layout):
     rng = np.random.default_rng(0)
     matrix = sparse.random(4000, 20_000, density=0.002, format=layout, dtype=np.float32, random_state=rng)
     adata = ad.AnnData(matrix, obsm={"spatial": rng.random((4000, 2))})
-    read_tissue(adata[:100].copy(), Source())  # compile first
+    read_tissue(Dataset(adata[:100].copy()), Source())  # compile first
     tracemalloc.start()
-    assert read_tissue(adata, Source()).tissue.expression.shape == (4000, 300)
+    assert read_tissue(Dataset(adata), Source()).tissue.expression.shape == (4000, 300)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 4 * np.prod(adata.shape) / 4
@@ -169,7 +170,7 @@ def test_unusable_values_name_the_genes(value, layout, normalized, assert_refuse
     values[-1, 4] = value
     normalized.X = layout(values)
     assert_refused(normalized, f"genes '{normalized.var_names[4]}'\\.")
-    assert len(read_tissue(normalized, Source(library_key="sample"), mask_var=np.arange(20) != 4).genes) == 19
+    assert len(read_tissue(Dataset(normalized), Source(library_key="sample"), mask_var=np.arange(20) != 4).genes) == 19
 
 
 def test_masked_and_complex_values_are_refused(normalized):

@@ -7,6 +7,7 @@ import pytest
 from scipy import sparse
 
 import stmn
+from stmn._input.dataset import Dataset
 from stmn._input.source import Source
 from stmn._input.tissue import read_tissue
 
@@ -28,22 +29,22 @@ MASKS = {
 @pytest.mark.parametrize("form", MASKS)
 def test_every_form_of_mask_chooses_the_same_genes_in_their_own_order(form, normalized):
     normalized.var["chosen"] = np.isin(np.arange(20), [1, 2, 7, 11])
-    data = read_tissue(normalized, Source(library_key="sample"), mask_var=MASKS[form](normalized.var))
+    data = read_tissue(Dataset(normalized), Source(library_key="sample"), mask_var=MASKS[form](normalized.var))
     assert list(data.genes) == list(normalized.var_names[[1, 2, 7, 11]])
     np.testing.assert_array_equal(data.tissue.expression.take(slice(None)), normalized.X[:, [1, 2, 7, 11]].toarray())
 
 
 def test_the_default_follows_the_marked_genes_and_none_takes_all(normalized):
     normalized.var["spatially_variable"] = np.arange(20) < 5
-    assert len(read_tissue(normalized, Source(library_key="sample")).genes) == 5
-    assert len(read_tissue(normalized, Source(library_key="sample"), mask_var=None).genes) == 20
+    assert len(read_tissue(Dataset(normalized), Source(library_key="sample")).genes) == 5
+    assert len(read_tissue(Dataset(normalized), Source(library_key="sample"), mask_var=None).genes) == 20
 
 
 def test_the_default_picks_the_spatial_genes_among_many_and_says_so(caplog):
     rng = np.random.default_rng(0)
     positions, values = rng.random((400, 2)), rng.normal(size=(400, 500))
     values[:, 200:] += 5 * positions[:, :1]
-    data = read_tissue(ad.AnnData(values, obsm={"spatial": positions}), Source())
+    data = read_tissue(Dataset(ad.AnnData(values, obsm={"spatial": positions})), Source())
     assert list(data.genes) == [str(gene) for gene in range(200, 500)]
     assert "300 most spatially variable of 500" in caplog.text
 

@@ -7,6 +7,7 @@ import scanpy as sc
 
 import stmn
 from stmn._input.cells.labels import read_samples
+from stmn._input.dataset import Dataset
 from stmn._input.source import Source
 from stmn._input.tissue import read_tissue
 
@@ -72,16 +73,16 @@ def test_slides_on_one_grid_are_noticed_whatever_their_name_and_order(normalized
     normalized.obs = pd.DataFrame({"origin": rows % 2}, index=normalized.obs_names)
     normalized.obsm["spatial"] = np.column_stack(divmod(rows // 2, 20))
     with pytest.warns(UserWarning, match="library_key='origin'"):
-        read_tissue(normalized, Source())
+        read_tissue(Dataset(normalized), Source())
 
 
 def test_neither_cell_types_nor_slides_side_by_side_count_as_overlap(normalized):
     normalized.obs["kind"] = np.random.default_rng(0).choice(list("abc"), normalized.n_obs)
     normalized.obs["library_size"] = np.random.default_rng(1).poisson(30, normalized.n_obs)
     with warnings.catch_warnings(action="error"):
-        read_tissue(normalized, Source(), fitted_apart="sample")
+        read_tissue(Dataset(normalized), Source(), fitted_apart="sample")
         normalized.obsm["spatial"][:, 0] += 1e4 * normalized.obs["sample"].cat.codes.to_numpy()
-        read_tissue(normalized, Source())
+        read_tissue(Dataset(normalized), Source())
 
 
 def test_redundant_covariates_change_nothing(normalized, job, assert_same):

@@ -7,6 +7,7 @@ import pytest
 
 import stmn
 from stmn._input.cells.positions import read_coordinates
+from stmn._input.dataset import Dataset
 from stmn._input.tissue import read_layout
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -23,24 +24,24 @@ def tiled(side, *, local, column="fov", n_cells=2000):
 @pytest.mark.parametrize("side", [2, 4, 7])
 @pytest.mark.parametrize("column", ["fov", "FOV_id", "tile"])
 def test_local_positions_are_noticed_and_the_advice_ends_the_warning(side, column):
-    read_layout(tiled(side, local=False, column=column), "spatial", "sample")
+    read_layout(Dataset(tiled(side, local=False, column=column)), "spatial", "sample")
     adata = tiled(side, local=True, column=column)
     for library_key in ("sample", None):
         with pytest.warns(UserWarning, match=rf"library_key=\['sample', '{column}'\].*whole slide"):
-            read_layout(adata, "spatial", library_key)
-    read_layout(adata, "spatial", ["sample", column])
+            read_layout(Dataset(adata), "spatial", library_key)
+    read_layout(Dataset(adata), "spatial", ["sample", column])
 
 
 def test_fields_that_are_taken_for_samples_still_need_the_slide():
     with pytest.warns(UserWarning, match=r"library_key=\['fov', 'sample'\]"):
-        read_layout(tiled(2, local=True), "spatial", "fov")
+        read_layout(Dataset(tiled(2, local=True)), "spatial", "fov")
 
 
 def test_real_fields_of_view_overlap_in_their_local_positions_only(shared):
     adata = ad.read_h5ad(shared / "data" / "cosmx_lung9.h5ad", backed="r")
-    read_layout(adata, "spatial", None)
+    read_layout(Dataset(adata), "spatial", None)
     with pytest.warns(UserWarning, match="library_key='fov'"):
-        read_layout(adata, "spatial_fov", None)
+        read_layout(Dataset(adata), "spatial_fov", None)
 
 
 @pytest.mark.parametrize("flags", [[1, 0], [1.0, 0.0], [True, False], ["1", "0"], ["TRUE", "FALSE"]], ids=str)
@@ -49,11 +50,11 @@ def test_spots_off_the_tissue_are_counted_and_the_advice_removes_them(flags, cat
     adata = tiled(1, local=False, n_cells=100)
     adata.obs["in_tissue"] = pd.Series(np.repeat(flags, [70, 30]), adata.obs_names, "category" if categorical else None)
     with pytest.warns(UserWarning, match="30 spots lie outside.*'in_tissue'") as caught:
-        read_layout(adata, "spatial", "sample")
+        read_layout(Dataset(adata), "spatial", "sample")
     adata = ad.AnnData(np.ones((100, 2)), adata.obs, obsm=dict(adata.obsm))
     variables = {"adata": adata, "stmn": stmn}
     exec(str(caught[0].message).split("`")[-2], variables)
-    assert len(read_layout(variables["adata"], "spatial", "sample")[0]) == 70
+    assert len(read_layout(Dataset(variables["adata"]), "spatial", "sample")[0]) == 70
 
 
 @pytest.mark.parametrize(

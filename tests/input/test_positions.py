@@ -9,6 +9,7 @@ from scipy import sparse
 
 import stmn
 from stmn._input.cells.positions import read_coordinates
+from stmn._input.dataset import Dataset
 from stmn._input.source import Source
 from stmn._input.tissue import read_tissue
 
@@ -121,11 +122,11 @@ def test_a_pile_at_a_placeholder_is_noticed_but_full_bins_are_not(normalized):
     positions = normalized.obsm["spatial"].copy()
     normalized.obsm["spatial"] = (positions > np.median(positions, axis=0)).astype(int)
     with warnings.catch_warnings(action="error"):
-        read_tissue(normalized, Source(library_key="sample"))
+        read_tissue(Dataset(normalized), Source(library_key="sample"))
     positions[::10] = -1
     normalized.obsm["spatial"] = positions
     with pytest.warns(UserWarning, match=r"60 cells.*\[-1.0, -1.0\]"):
-        read_tissue(normalized, Source(library_key="sample"))
+        read_tissue(Dataset(normalized), Source(library_key="sample"))
 
 
 def test_absent_positions_list_what_there_is(normalized, assert_refused):

@@ -9,8 +9,7 @@ from spatialdata.models import Labels2DModel, PointsModel, ShapesModel, TableMod
 from spatialdata.transformations import Identity, Scale, Translation
 
 import stmn
-from stmn._input.cells.positions import read_coordinates
-from stmn._input.dataset import unwrap
+from stmn._input.dataset import open_dataset
 
 pytestmark = pytest.mark.filterwarnings("ignore:The index of the dataframe is not monotonic")
 
@@ -64,7 +63,7 @@ def slides(normalized):
 def test_positions_follow_the_ids_and_the_transformation(make):
     element = make(CENTERS, IDS, transformations={"global": Scale([2.0, 3.0], ("x", "y"))})
     data = annotated({"cells": element}, ["cells"] * 3, IDS[[3, 0, 1]])
-    np.testing.assert_allclose(read_coordinates(unwrap(data)), CENTERS[[3, 0, 1]] * [2, 3])
+    np.testing.assert_allclose(open_dataset(data).coordinates("spatial"), CENTERS[[3, 0, 1]] * [2, 3])
 
 
 def test_elements_are_read_in_a_system_that_they_share_or_that_is_named():
@@ -73,17 +72,18 @@ def test_elements_are_read_in_a_system_that_they_share_or_that_is_named():
         "left": circles(CENTERS, IDS, transformations={"a": shift, "aligned": Identity(), "wide": shift}),
         "right": circles(CENTERS, IDS, transformations={"b": Identity(), "aligned": shift, "wide": shift}),
     }
-    table = unwrap(annotated(elements, ["right", "left"], IDS[:2]))
-    np.testing.assert_allclose(read_coordinates(table, "aligned"), [[102, 2], [8, 2]])
-    np.testing.assert_allclose(read_coordinates(table), [[102, 2], [108, 2]])
+    dataset = open_dataset(annotated(elements, ["right", "left"], IDS[:2]))
+    np.testing.assert_allclose(dataset.coordinates("aligned"), [[102, 2], [8, 2]])
+    np.testing.assert_allclose(dataset.coordinates("spatial"), [[102, 2], [108, 2]])
     with pytest.raises(KeyError, match="'right' are not in the coordinate system 'a'"):
-        read_coordinates(table, "a")
+        dataset.coordinates("a")
 
 
 def test_slides_in_systems_of_their_own_with_text_ids():
     ids = np.array(["d", "a", "c", "b"], dtype=object)
     elements = {name: circles(CENTERS, ids, transformations={name: Identity()}) for name in ("one", "two")}
-    np.testing.assert_allclose(read_coordinates(unwrap(annotated(elements, ["two", "one"], ids[2:]))), CENTERS[2:])
+    dataset = open_dataset(annotated(elements, ["two", "one"], ids[2:]))
+    np.testing.assert_allclose(dataset.coordinates("spatial"), CENTERS[2:])
 
 
 def test_a_cell_that_its_element_lacks_is_named():

@@ -13,6 +13,7 @@ from threadpoolctl import threadpool_info
 
 import stmn
 from stmn._fitted import read_cell_fit
+from stmn._input.dataset import Dataset
 from stmn._store.records import Result, write_result
 from tests.calls import READERS, read
 
@@ -124,10 +125,10 @@ def test_other_changes_keep_the_gene_results_and_ask_for_a_new_fit(change, clean
 def test_a_changed_covariate_asks_for_a_new_fit(normalized):
     stmn.tl.fit(normalized, library_key="sample", covariates="domain")
     normalized.obs["domain"] = normalized.obs["domain"].astype(str)
-    assert read_cell_fit(normalized).tissue.covariates.shape == (600, 5)
+    assert read_cell_fit(Dataset(normalized)).tissue.covariates.shape == (600, 5)
     normalized.obs["domain"] = normalized.obs["domain"].to_numpy()[::-1]
     with pytest.raises(ValueError, match="covariates 'domain'.*fit again"):
-        read_cell_fit(normalized)
+        read_cell_fit(Dataset(normalized))
 
 
 def test_fewer_domains_replace_the_old_colours(clean):
@@ -148,12 +149,12 @@ def test_a_new_fit_removes_all_that_came_from_the_old_one(clean, fitted):
 def test_a_new_fit_keeps_the_domains_that_it_adjusts_for(clean):
     stmn.tl.fit(clean, library_key="sample", covariates="stmn_domain")
     assert "X_stmn" not in clean.obsm
-    assert read_cell_fit(clean).tissue.covariates.shape == (600, 3)
+    assert read_cell_fit(Dataset(clean)).tissue.covariates.shape == (600, 3)
 
 
 def test_a_result_goes_with_the_column_that_it_came_from(clean):
-    write_result(clean, Result("test", "by_domain", {}, derived_from=["obs/stmn_domain"]))
-    write_result(clean, Result("test", "by_sample", {}, derived_from=["obs/sample"]))
+    write_result(Dataset(clean), Result("test", "by_domain", {}, derived_from=["obs/stmn_domain"]))
+    write_result(Dataset(clean), Result("test", "by_sample", {}, derived_from=["obs/sample"]))
     refitted = stmn.tl.fit(clean, library_key="sample", copy=True)
     stmn.tl.spectral_domains(clean, n_domains=2)
     for adata in (clean, refitted):
@@ -183,8 +184,8 @@ def test_two_fits_do_not_touch_each_other(clean):
 
 
 def test_a_slot_belongs_to_the_result_that_wrote_it_last(fitted):
-    write_result(fitted, Result("test", "first", {}, "stmn", obs={"label": np.zeros(600)}))
-    write_result(fitted, Result("test", "second", {}, "other", obs={"label": np.ones(600)}))
+    write_result(Dataset(fitted), Result("test", "first", {}, "stmn", obs={"label": np.zeros(600)}))
+    write_result(Dataset(fitted), Result("test", "second", {}, "other", obs={"label": np.ones(600)}))
     stmn.tl.fit(fitted, library_key="sample")
     assert "first" not in fitted.uns
     assert (fitted.obs["label"] == 1).all()
@@ -206,7 +207,7 @@ def test_a_failure_while_writing_leaves_no_trace(failing, error, clean, contents
     monkeypatch.setattr(mapping, "__setitem__", fail_once)
     obsp = {name: sparse.eye(600, format="csr") for name in ["stmn_factor", "a", "b", "c"]}
     with pytest.raises(error):
-        write_result(clean, Result("fit", "stmn", {}, obs={"sample": np.zeros(600)}, obsp=obsp))
+        write_result(Dataset(clean), Result("fit", "stmn", {}, obs={"sample": np.zeros(600)}, obsp=obsp))
     assert contents(clean) == before
 
 
@@ -263,8 +264,9 @@ def test_the_package_runs_where_nothing_can_be_cached(tmp_path):
         "import numba.core.caching as caching; caching.CacheImpl._locator_classes = []\n"
         "import numpy as np, stmn\n"
         "from stmn._input.source import Source\n"
+        "from stmn._input.dataset import Dataset\n"
         "from stmn._input.tissue import read_tissue\n"
-        "print(read_tissue(stmn.datasets.layered_tissue(50, 5), Source()).tissue.expression.shape)"
+        "print(read_tissue(Dataset(stmn.datasets.layered_tissue(50, 5)), Source()).tissue.expression.shape)"
     )
     environment = {key: value for key, value in os.environ.items() if not key.startswith(("XDG_", "NUMBA_CACHE"))}
     environment["HOME"] = str(tmp_path / "home")

@@ -6,6 +6,7 @@ import pytest
 
 import stmn
 from stmn._fitted import read_cell_fit
+from stmn._input.dataset import Dataset
 
 
 @pytest.mark.parametrize(
@@ -77,10 +78,10 @@ def test_the_graph_for_other_packages_may_be_pruned_and_matrices_converted(clean
 
 def test_pruning_is_noticed_in_a_fit_with_no_checksums(fitted):
     del fitted.uns["stmn"]["fingerprints"]["obsp"]
-    read_cell_fit(fitted)
+    read_cell_fit(Dataset(fitted))
     prune(fitted.obsp["stmn_correlations"])
     with pytest.raises(ValueError, match="pruned or changed"):
-        read_cell_fit(fitted)
+        read_cell_fit(Dataset(fitted))
 
 
 def test_a_record_has_the_version_and_the_warnings_of_its_own_call(normalized):
