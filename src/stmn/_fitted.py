@@ -57,7 +57,7 @@ def read_cell_fit(
         refuse_stale(fit_key, f"its genes {first_few(dropped)} were removed or renamed")
     try:
         coordinates = dataset.coordinates(source.spatial_key)
-        covariates, _ = read_covariates(adata, source.covariates)
+        covariates, _ = read_covariates(adata, source.covariates, fitted=cells.covariate_names)
         labels, names = read_samples(adata, sample_columns(source.library_key))
         rows, found = expression.surveyed(find(expression.genes, fit.genes, kind="var", argument="genes"))
     except (KeyError, TypeError, ValueError) as error:

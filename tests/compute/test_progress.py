@@ -1,5 +1,10 @@
 import itertools
 
+import numpy as np
+import pytest
+from tqdm import tqdm
+
+import stmn
 from stmn._compute import begin_stage, progress_bar
 
 
@@ -22,3 +27,12 @@ def test_a_terminal_gets_a_bar_that_is_redrawn(capsys, monkeypatch):
     with progress_bar("Work", total=10, show=True):
         pass
     assert "\rWork:   0%|" in capsys.readouterr().err
+
+
+def test_the_share_of_a_fit_that_is_done_only_rises(normalized, monkeypatch):
+    shares, update = [], tqdm.update
+    monkeypatch.setattr(tqdm, "update", lambda bar, n=1: (update(bar, n), shares.append(bar.n / bar.total)))
+    stmn.tl.fit(normalized, library_key="sample", progress=True)
+    assert np.diff(shares).min() > -1e-9
+    assert np.diff(shares).max() < 0.3
+    assert shares[-1] == pytest.approx(1)

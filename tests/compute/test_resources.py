@@ -3,8 +3,10 @@ import threading
 import time
 
 import pytest
+from threadpoolctl import threadpool_info
 
 from stmn._compute import Threads, resources
+from stmn._input.checks.limits import check_fits_in_memory
 
 
 @pytest.fixture
@@ -68,3 +70,24 @@ def test_memory_freed_between_live_arrays_is_given_back_when_the_pool_closes(mon
         kept = [bytearray(b"x") * 2**16 for _ in range(2000)][::10]
         held = resources.resident_memory()
     assert held - resources.resident_memory() > 4 * sum(map(len, kept))
+
+
+@pytest.mark.parametrize(
+    "job", [{"SLURM_MEM_PER_NODE": "512"}, {"SLURM_MEM_PER_CPU": "128", "SLURM_CPUS_ON_NODE": "4"}, None]
+)
+def test_dense_arrays_keep_to_a_slurm_jobs_memory(control_groups, monkeypatch, job):
+    check_fits_in_memory((5000, 5000), what="It", remedy="")
+    for name, value in (job or {}).items():
+        monkeypatch.setenv(name, value)
+    if job is None:
+        control_groups({"membership": "0::/job/step", "job/memory.max": str(512 << 20), "job/step/memory.max": "max"})
+    with pytest.raises(ValueError, match="too large for the 0.5 GB"):
+        check_fits_in_memory((5000, 5000), what="It", remedy="")
+
+
+def test_openmp_is_held_to_one_thread_inside_the_pool():
+    import sklearn.cluster  # noqa: F401  # loads OpenMP
+
+    with Threads(2) as threads:
+        seen = list(threads.map(lambda _: {pool["num_threads"] for pool in threadpool_info()}, range(4)))
+    assert seen == [{1}] * 4

@@ -6,7 +6,7 @@ import pytest
 import scanpy as sc
 
 import stmn
-from stmn._input.cells.labels import read_samples
+from stmn._input.cells.labels import read_covariates, read_samples
 from stmn._input.dataset import Dataset
 from stmn._input.source import Source
 from stmn._input.tissue import read_tissue
@@ -123,3 +123,13 @@ def test_each_combination_of_several_columns_is_a_sample(normalized, job, assert
     stmn.tl.spectral_domains(saved, 3)
     assert_same(saved, job(normalized, library_key="joined"))
     assert list(stmn.get.kernel(saved)["sample"].unique()[:2]) == ["sample_1, 0", "sample_1, 1"]
+
+
+def test_labels_that_are_stored_as_numbers_are_not_one_straight_line(normalized):
+    codes = np.arange(normalized.n_obs) % 4
+    normalized.obs = normalized.obs.assign(cell_type=codes + 1.0, dose=codes, n_nuclei=codes)
+    assert read_covariates(normalized, ["cell_type"])[0].shape[1] == 4
+    assert read_covariates(normalized, ["cell_type"], fitted=["cell_type"])[0].shape[1] == 1  # as 0.2.0 stored it
+    with pytest.warns(UserWarning, match="'dose' .* straight line") as given:
+        assert list(read_covariates(normalized, ["dose", "n_nuclei"])[1]) == ["dose", "n_nuclei"]
+    assert len(given) == 1

@@ -79,3 +79,31 @@ def test_the_hint_pairs_an_x_with_its_own_y(columns, pair):
         read_coordinates(adata)
     hint = error.value.args[0].partition("For example")[2]
     assert f"adata.obs[{pair.split()}]" in hint if pair else not hint
+
+
+@pytest.mark.parametrize("n_columns", [8, 60])
+def test_the_rows_of_an_array_are_not_slides(n_columns):
+    rows, columns = np.divmod(np.arange(60 * n_columns), n_columns)
+    obs = pd.DataFrame({"array_row": rows, "array_col": columns}).rename(index=str)
+    positions = np.column_stack([columns + 0.004 * rows, 0.9995 * rows - 0.004 * columns])
+    assert len(read_layout(Dataset(ad.AnnData(obs=obs, obsm={"spatial": positions})), "spatial", None)[2]) == 1
+
+
+@pytest.mark.parametrize("form", ["numbers", "first column", "named numbers", "named text"])
+def test_ids_beside_the_positions_are_no_axis(form):
+    adata, rng = tiled(2, local=False), np.random.default_rng(0)
+    positions, ids = adata.obsm["spatial"], rng.permutation(3 * adata.n_obs)[: adata.n_obs]
+    table = pd.DataFrame(positions, index=adata.obs_names, columns=["x", "y"])
+    adata.obsm["spatial"] = {
+        "numbers": np.column_stack([positions, ids]),
+        "first column": np.column_stack([ids, positions]),
+        "named numbers": table.assign(cell_id=ids * 10**9),
+        "named text": table.assign(barcode=[f"cell-{number}" for number in ids]),
+    }[form]
+    with pytest.warns(UserWarning, match="(third|first|'cell_id'|'barcode') column .* holds ids"):
+        np.testing.assert_array_equal(read_coordinates(adata), positions)
+
+
+def test_a_third_axis_in_whole_numbers_stays():
+    positions = np.random.default_rng(0).integers(0, [10**6, 10**6, 20_000], (2000, 3))
+    assert read_coordinates(ad.AnnData(np.ones((2000, 1)), obsm={"spatial": positions})).shape == (2000, 3)

@@ -20,6 +20,7 @@ def small_limits():
             patch.setattr(f"{module}.LARGEST_WHOLE_PILOT", 0)
         patch.setattr("stmn._model.fit._PILOT_CELLS", 1000)
         patch.setattr("stmn._input.genes.choice.N_TOP_GENES", 16)
+        patch.setattr("stmn._input.genes.ranking.N_TOP_GENES", 16)
         yield
 
 
@@ -51,7 +52,7 @@ def client():
 def lazy(store, local, monkeypatch):
     """The study on disk, while this process may not read the expression for itself."""
     monkeypatch.setattr("stmn._input.expression.matrix.spool", None)
-    monkeypatch.setattr("stmn._input.genes.choice.read_cells", None)
+    monkeypatch.setattr("stmn._input.genes.ranking.Threads", None)
     monkeypatch.setattr("stmn._compute.workers._from_threads", None)
     adata = ad.read_zarr(store)
     adata.X = ad.experimental.read_elem_lazy(zarr.open(store, mode="r")["X"], chunks=(500, -1))

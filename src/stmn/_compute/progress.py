@@ -25,11 +25,15 @@ def progress_bar(description: str, *, total: int, show: bool | None = None) -> t
     )
 
 
-def begin_stage(bar: tqdm, description: str, total: int) -> None:
-    """Empty the bar for the next stage of a job. Unlike `tqdm.reset`, this keeps the clock and the delay."""
+def begin_stage(bar: tqdm, description: str, total: int, *, share: float | None = None) -> None:
+    """Go on to a stage of `total` steps, which is about this `share` of the work that is left.
+
+    Without a share, the stage has the whole bar. Unlike `tqdm.reset`, this keeps the clock and the delay.
+    """
+    done = bar.n / bar.total if share is not None and bar.total and bar.n < bar.total else 0.0
     bar.set_description_str(description, refresh=False)
-    bar.total = total
-    bar.update(-bar.n)
+    bar.total = total / ((share or 1) * (1 - done))
+    bar.update(done * bar.total - bar.n)
 
 
 def _can_redraw(stream: object) -> bool:

@@ -6,7 +6,7 @@ import sys
 from collections import deque
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import TYPE_CHECKING, Self, TypeVar
 
 from threadpoolctl import ThreadpoolController
@@ -49,8 +49,10 @@ class Threads:
     def __enter__(self) -> Self:
         keep_freed_memory()
         self._stack, self._bytes_at_start = ExitStack(), resident_memory()
-        self._stack.enter_context(_thread_pools().limit(limits=1))
-        self._pool = ThreadPoolExecutor(self.count, thread_name_prefix="stmn")
+        hold_libraries = partial(_thread_pools().limit, limits=1)
+        self._stack.enter_context(hold_libraries())
+        # OpenMP and the BLAS that are built on it keep a limit for each thread.
+        self._pool = ThreadPoolExecutor(self.count, thread_name_prefix="stmn", initializer=hold_libraries)
         self._stack.callback(self._pool.shutdown, cancel_futures=True)
         return self
 

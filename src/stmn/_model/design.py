@@ -94,22 +94,46 @@ class Moments:
     def __init__(self, n_genes: int, n_terms: int) -> None:
         self._genes = np.zeros((n_genes, n_genes))
         self._cross = np.zeros((n_terms, n_genes))
-        self._terms = np.zeros((n_terms, n_terms))
+        self._products: dict[tuple[int, ...], np.ndarray] = {}
+        """Of the terms with each other, for the terms of each sample. Those of different samples never meet."""
 
     def add(self, terms: np.ndarray, moments: np.ndarray) -> None:
         """Add the moments of a block to which these terms apply."""
-        n_genes = len(self._genes)
+        n_genes, key = len(self._genes), tuple(terms.tolist())
         self._genes += moments[:n_genes, :n_genes]
         self._cross[terms] += moments[n_genes:, :n_genes]
-        self._terms[terms[:, None], terms] += moments[n_genes:, n_genes:]
+        self._products[key] = self._products.get(key, 0) + moments[n_genes:, n_genes:].astype(np.float64)
 
-    def regress(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The change in the coefficients, a root R of their covariance `R Rᵀ ⊗ Λ`, and the scatter that is left."""
-        if not len(self._terms):
-            return self._cross, self._terms, self._genes
-        scales = 1 / np.sqrt(np.maximum(np.diag(self._terms), 1e-200))
-        eigenvalues, vectors = np.linalg.eigh(self._terms * np.outer(scales, scales))
-        kept = eigenvalues > _COLLINEAR  # some cells alone may not tell all terms apart
-        root = scales[:, None] * vectors[:, kept] / np.sqrt(eigenvalues[kept])
+    def regress(self) -> tuple[np.ndarray, sparse.csr_array, np.ndarray]:
+        """The change in the coefficients, a root R of their covariance `R Rᵀ ⊗ Λ`, and the scatter that is left.
+
+        Each sample's own terms are eliminated first, so the cost is linear in samples.
+        """
+        terms, products = np.array(list(self._products), dtype=np.int64), np.array(list(self._products.values()))
+        n_own = int((terms != terms[0]).any(axis=0).sum())  # they come before the terms that all samples share
+        own, shared = slice(n_own), slice(n_own, None)
+        squares = np.einsum("sii->si", products)
+        roots = _inverse_roots(products[:, own, own], squares[:, own])
+        overlaps = roots.mT @ products[:, own, shared]
+        remainder = (products[:, shared, shared] - overlaps.mT @ overlaps).sum(axis=0)
+        shared_root = _inverse_roots(remainder, squares[:, shared].sum(axis=0))
+
+        rest = np.zeros((len(self._cross), len(shared_root)))
+        rest[terms[:, own]], rest[terms[0, shared]] = -roots @ overlaps @ shared_root, shared_root
+        sample, row, column = np.nonzero(roots)
+        entries = roots[sample, row, column], (terms[sample, row], n_own * sample + column)
+        blocks = sparse.csr_array(entries, shape=(len(rest), n_own * len(terms)))
+        root = sparse.hstack([blocks, sparse.csr_array(rest)], format="csr")
+        root = root[:, np.flatnonzero(np.append(roots.any(axis=1), rest.any(axis=0)))]
         explained = root.T @ self._cross
         return root @ explained, root, self._genes - explained.T @ explained
+
+
+def _inverse_roots(products: np.ndarray, squares: np.ndarray) -> np.ndarray:
+    """For each matrix of products of terms, an R with `R Rᵀ` its inverse. `squares` give each term's scale.
+
+    Some cells alone may not tell all terms apart. R has a column of zeros for each direction that is lost.
+    """
+    scales = 1 / np.sqrt(np.maximum(squares, 1e-200))
+    eigenvalues, vectors = np.linalg.eigh(products * scales[..., None] * scales[..., None, :])
+    return scales[..., None] * vectors / np.sqrt(np.where(eigenvalues > _COLLINEAR, eigenvalues, np.inf))[..., None, :]

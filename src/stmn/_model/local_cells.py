@@ -81,7 +81,7 @@ class LocalCells:
 
     def arrange(self, prior: Prior) -> list[Block]:
         """Order the cells in the metrics of `prior`, and cut them into `blocks`."""
-        begin_stage(self.bar, "Ordering", sum(len(sample.cells) for sample in self.samples))
+        begin_stage(self.bar, "Ordering", sum(len(sample.cells) for sample in self.samples), share=0.04)
         self._orderings, kernels = [], prior.kernels if isinstance(prior, KernelPrior) else []
         for sample in self.samples:
             metric = kernels[sample.index].metric if kernels else np.eye(sample.axes.shape[1])

@@ -70,6 +70,7 @@ class StoredCells:
     cell_order: np.ndarray
     cell_correlations: sparse.csr_matrix
     sample_means: np.ndarray
+    covariate_names: list[str]
     covariate_effects: np.ndarray
 
 
@@ -221,6 +222,7 @@ def read_stored_cells(adata: AnnData, fit_key: str, settings: Settings, *, needs
         cell_order=cell_order,
         cell_correlations=correlations,
         sample_means=np.asarray(record["samples"]["means"]),
+        covariate_names=as_strings(record["covariates"]["names"]),
         covariate_effects=np.asarray(record["covariates"]["effects"]),
     )
 

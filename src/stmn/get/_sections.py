@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from stmn._input.cells.column_names import FIELD_NAME
 from stmn._input.cells.labels import read_labels, read_samples, resolve_library_key, sample_columns
-from stmn._input.cells.overlap import FIELD_NAME
 from stmn._input.cells.positions import bounding_boxes
 from stmn._input.checks.messages import closest, first_few, warn
 from stmn._input.container import read_column

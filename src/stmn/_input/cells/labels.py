@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
@@ -9,16 +10,18 @@ import pandas as pd
 from anndata.utils import make_index_unique
 from natsort import index_natsorted
 
+from stmn._input.cells.column_names import ANNOTATION_NAME, QUALITY_NAME, SAMPLE_NAME
 from stmn._input.checks.limits import MAX_COVARIATES, MAX_MAGNITUDE, check_fits_in_memory
-from stmn._input.checks.messages import first_few
+from stmn._input.checks.messages import first_few, warn
 from stmn._input.container import read_column
 
 if TYPE_CHECKING:
-    from collections.abc import Sequence
+    from collections.abc import Collection, Sequence
 
     from anndata import AnnData
 
 ONLY_SAMPLE = "all"
+_MOST_CODES = 200  # as many cell types as a fine annotation has
 
 LibraryKey: TypeAlias = "str | Sequence[str] | None"
 
@@ -86,17 +89,23 @@ def read_samples(
     return samples, make_index_unique(names)  # ("a, b", "c") and ("a", "b, c") read the same
 
 
-def read_covariates(adata: AnnData, keys: Sequence[str]) -> tuple[np.ndarray, pd.Index]:
-    """Cells × covariates and their names, with an indicator for each level of a column that is not numeric."""
+def read_covariates(
+    adata: AnnData, keys: Sequence[str], *, fitted: Collection[str] | None = None
+) -> tuple[np.ndarray, pd.Index]:
+    """Cells × covariates and their names, with an indicator for each level of a column that is not a quantity.
+
+    `fitted` are the names that a stored fit got from here, so that each column is read as it was then.
+    """
     blocks, names = [np.empty((adata.n_obs, 0))], []
     for key in keys:
         column = read_column(adata, "obs", key, argument="covariates").infer_objects()
         if pd.api.types.is_any_real_numeric_dtype(column.dtype) or pd.api.types.is_bool_dtype(column.dtype):
             values = column.to_numpy(dtype=np.float64, na_value=np.nan)
             _refuse_missing(adata, ~(np.abs(values) <= MAX_MAGNITUDE), key, "covariates")
-            blocks.append(values[:, None])
-            names.append(key)
-            continue
+            if key in fitted if fitted is not None else not _are_codes(key, values):
+                blocks.append(values[:, None])
+                names.append(key)
+                continue
         codes, levels = _factorize(column, keep_order=False)
         _refuse_missing(adata, codes < 0, key, "covariates")
         names.extend(f"{key}={level}" for level in levels[: MAX_COVARIATES + 1])
@@ -110,6 +119,20 @@ def read_covariates(adata: AnnData, keys: Sequence[str]) -> tuple[np.ndarray, pd
         check_fits_in_memory((adata.n_obs, len(names)), what="The covariates", remedy=remedy)
         blocks.append(codes[:, None] == np.arange(len(levels)))
     return np.hstack(blocks, dtype=np.float64), pd.Index(names, dtype=object)
+
+
+def _are_codes(key: str, values: np.ndarray) -> bool:
+    """Whether these numbers are labels, as factors are after a file was converted. Says so where they could be."""
+    levels = pd.unique(values)
+    if not 2 < len(levels) <= min(_MOST_CODES, len(values) / 2) or (levels % 1).any() or QUALITY_NAME.search(key):
+        return False
+    found = f"The covariate {key!r} holds {len(levels)} different whole numbers, which are taken as"
+    if ANNOTATION_NAME.search(key) or SAMPLE_NAME.search(key):
+        logging.getLogger("stmn").warning(f"{found} labels, each with an effect of its own.")
+        return True
+    if np.ptp(levels) < 2 * len(levels):
+        warn(f"{found} a quantity, with a straight line for its effect. If they are labels, make it categorical.")
+    return False
 
 
 def _factorize(column: pd.Series, *, keep_order: bool) -> tuple[np.ndarray, pd.Index]:

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import re
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
+from stmn._input.cells.column_names import ANNOTATION_NAME, BATCH_NAME, FIELD_NAME, QUALITY_NAME, SAMPLE_NAME
 from stmn._input.cells.labels import read_labels, sample_columns
 from stmn._input.checks.messages import warn
 from stmn._input.container import read_column
@@ -18,17 +18,6 @@ if TYPE_CHECKING:
 
     from stmn._input.cells.labels import LibraryKey
 
-SAMPLE_NAME = re.compile(
-    r"sample|librar|slide|section|slice|batch|fov|field|replicate|mouse|animal|donor|patient|subject|specimen|bregma|"
-    r"capture|orig.ident|dataset|experiment|(^|[\W_])(roi|core|well|run|image|tile)($|[\W_]id)",
-    re.I,
-)
-FIELD_NAME = re.compile(r"fov|field|tile", re.I)
-_COVARIATE_NAME = re.compile(r"batch|donor|patient|subject|experiment|dataset", re.I)
-_ANNOTATION_NAME = re.compile(r"type|cluster|class|leiden|louvain|domain|layer|annot|niche|phase|stmn", re.I)
-_QUALITY_NAME = re.compile(
-    r"size|count|total|(?<!capture.)area|score|valid|pass|filter|keep|qc|doublet|^n_|^is_|^in_", re.I
-)
 _N_PROBES = 2_000
 _MIN_CELLS_PER_SLIDE = 10
 
@@ -76,6 +65,7 @@ def _most_overlapping(
     probes = np.unique(np.linspace(0, len(samples) - 1, _N_PROBES).astype(int))
     probes = probes[sample_sizes[samples[probes]] > 1]
     nearest = _nearest_in_sample(coordinates, samples, probes)
+    spacing = float(np.median(np.linalg.norm(coordinates[probes] - coordinates[nearest], axis=1)))
     evidence = {}
     for key, groups in divided.items():
         sizes = np.bincount(groups)
@@ -85,13 +75,21 @@ def _most_overlapping(
         # Groups that lie side by side mix along their borders, which hold more of a small group's cells.
         by_borders = np.clip(2.5 / np.sqrt(np.median(own_sizes)), 0.15, 0.6)
         # Once the slides are known, a batch or donor that is mixed within them is more likely a covariate.
-        named = bool(SAMPLE_NAME.search(key)) and not (slides_known and _COVARIATE_NAME.search(key))
+        named = bool(SAMPLE_NAME.search(key)) and not (slides_known and BATCH_NAME.search(key))
         in_runs = np.count_nonzero(np.diff(groups)) == len(sizes) - 1
         repelled = mixed > by_chance + 6 * np.sqrt(by_chance * (1 - by_chance) / len(probes))
         needed = by_borders if named else max(by_borders, 0.4) if in_runs else np.inf
         if np.median(own_sizes) >= _MIN_CELLS_PER_SLIDE and by_chance and (mixed > needed * by_chance or repelled):
             evidence[key] = (named, mixed)
-    return max(evidence, key=evidence.__getitem__, default=None)
+    suspects = sorted(evidence, key=evidence.__getitem__, reverse=True)
+    return next((key for key in suspects if not _are_lines(coordinates, divided[key], spacing)), None)
+
+
+def _are_lines(coordinates: np.ndarray, groups: np.ndarray, spacing: float) -> bool:
+    """Whether the groups are narrower than the cells' spacing, as the rows of an array are, and no slide is."""
+    offsets = coordinates - pd.DataFrame(coordinates).groupby(groups).transform("mean").to_numpy()
+    variances = np.linalg.eigvalsh(offsets.T @ offsets / len(offsets))
+    return len(variances) > 1 and bool(variances[-2] < (spacing / 2) ** 2)
 
 
 def _nearest_in_sample(coordinates: np.ndarray, samples: np.ndarray, probes: np.ndarray) -> np.ndarray:
@@ -111,7 +109,7 @@ def _groups(adata: AnnData, key: object) -> np.ndarray | None:
     if not isinstance(key, str) or list(adata.obs.columns).count(key) > 1:
         return None
     named = SAMPLE_NAME.search(key)
-    if _QUALITY_NAME.search(key) or (not named and _ANNOTATION_NAME.search(key)):
+    if QUALITY_NAME.search(key) or (not named and ANNOTATION_NAME.search(key)):
         return None
     column = read_column(adata, "obs", key, argument="library_key")
     if not named and pd.api.types.is_float_dtype(column.dtype):

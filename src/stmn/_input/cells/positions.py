@@ -11,12 +11,14 @@ from scipy import sparse
 
 from stmn._input.cells.centroids import centroids_key
 from stmn._input.checks.limits import MAX_MAGNITUDE
-from stmn._input.checks.messages import first_few
+from stmn._input.checks.messages import first_few, warn
 
 if TYPE_CHECKING:
     from anndata import AnnData
 
 _COORDINATE_NAME = re.compile(r"(^|[\W_])([xyz]|row|col)($|[\W_\d])|cent(er|re|roid)|coord|image(row|col)", re.I)
+_ID_NAME = re.compile(r"(^|[\W_])(id|index|cell|spot|barcode|label|name)s?$|^unnamed", re.I)
+_FEWEST_EXPECTED_TIES = 10  # chance would then give no tie once in 20,000 times
 _X_TO_Y = {"x": "y", "X": "Y", "col": "row", "Col": "Row", "COL": "ROW", "column": "row", "Column": "Row"}
 _WHOLE_SLIDE = re.compile(r"global|slide|fullres|image|cent(er|re|roid)", re.I)
 _NOT_ON_THE_SLIDE = re.compile(r"local|fov|array|min|max|umap|tsne|pca", re.I)
@@ -36,6 +38,7 @@ def as_coordinates(stored: object, cells: pd.Index, where: str) -> np.ndarray:
     `cells` and `where` name the cells and the positions in messages.
     """
     coordinates = _as_numbers(stored, where)
+    coordinates = _without_ids(coordinates, list(getattr(stored, "columns", [])), where)
     unusable = ~(np.abs(coordinates) <= MAX_MAGNITUDE).all(axis=1)
     if unusable.any():
         msg = (
@@ -56,6 +59,25 @@ def bounding_boxes(coordinates: np.ndarray, samples: np.ndarray) -> np.ndarray:
     """Samples × 2 × axes: the lowest and the highest coordinates of each sample."""
     by_sample = pd.DataFrame(coordinates).groupby(samples)
     return np.stack([by_sample.min(), by_sample.max()], axis=1)
+
+
+def _without_ids(coordinates: np.ndarray, names: list[object], where: str) -> np.ndarray:
+    """Leave out a column that numbers or names the cells, as long as two axes remain."""
+    n_cells, n_columns = coordinates.shape
+    if n_columns < 3:
+        return coordinates
+    is_id = np.zeros(n_columns, dtype=bool)
+    for axis, values in enumerate(coordinates.T):
+        is_named = bool(names and _ID_NAME.search(str(names[axis])) and not _COORDINATE_NAME.search(str(names[axis])))
+        # Positions in whole numbers over so short a range would have ties.
+        is_dense = not (values % 1).any() and n_cells**2 / 2 >= _FEWEST_EXPECTED_TIES * np.ptp(values) > 0
+        is_id[axis] = is_named or (is_dense and pd.Index(values).is_unique)
+    if not 0 < is_id.sum() <= n_columns - 2:
+        return coordinates
+    ordinals = ["first", "second", "third", "fourth"]
+    which = [repr(names[axis]) if names else ordinals[axis] if axis < 4 else "last" for axis in np.flatnonzero(is_id)]
+    warn(f"The {' and the '.join(which)} column of {where} holds ids and not positions, so it is left out.")
+    return coordinates[:, ~is_id]
 
 
 def _as_numbers(stored: object, where: str) -> np.ndarray:

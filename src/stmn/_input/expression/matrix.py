@@ -118,6 +118,8 @@ def chunk_tasks(matrix: Any, genes: np.ndarray, function: Callable[[int, Rows], 
     """For each run of cells of a Dask array, by its first row, the task `function(start, run)`."""
     from dask import delayed
 
+    from stmn._input.expression.zarr_stores import with_checked_stores
+
     # Dask reads a whole chunk for any part of it, so the runs follow its chunks.
     row_starts, column_starts = (np.cumsum([0, *sizes]).tolist() for sizes in matrix.chunks)
     owners = np.searchsorted(column_starts, genes, side="right") - 1
@@ -127,7 +129,7 @@ def chunk_tasks(matrix: Any, genes: np.ndarray, function: Callable[[int, Rows], 
         pieces = [_as_rows(chunk, columns) for chunk, columns in zip(chunks, wanted.values(), strict=True)]
         return function(start, pieces[0] if len(pieces) == 1 else _side_by_side(pieces, owners))
 
-    task, grid = delayed(visit, pure=False), matrix.to_delayed()
+    task, grid = delayed(visit, pure=False), with_checked_stores(matrix).to_delayed()
     runs = zip(row_starts, matrix.chunks[0], grid, strict=False)
     return {start: task(start, *row[list(wanted)]) for start, size, row in runs if size}
 

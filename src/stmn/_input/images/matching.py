@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from stmn._input.cells.column_names import SAMPLE_NAME
 from stmn._input.cells.labels import read_labels
-from stmn._input.cells.overlap import SAMPLE_NAME
 from stmn._input.container import read_column
 
 if TYPE_CHECKING:

@@ -108,7 +108,7 @@ class Chain:
         shift, root, scatter = moments.regress()
         self.genes = replace(self.genes, scatter=scatter)
         whitener = self.genes.draw_whitener(self._rng)
-        if root.size:
+        if root.shape[1]:
             shift += root @ np.linalg.solve(whitener.T, self._rng.standard_normal((len(scatter), root.shape[1]))).T
         self.state = replace(self.state, whitener=whitener, coefficients=self._origin + shift)
 

@@ -74,6 +74,7 @@ class Variational:
         self._precision = np.eye(n_genes)
         self._blocks: Sized = pilot
         self._n_cells, self._extrapolation = count_cells(pilot), AndersonAcceleration()
+        self._n_all_cells = n_cells
         self._is_large = n_cells * n_genes >= _FEWEST_VALUES_FOR_SINGLE
         self._prepared: dict[int, Prepared] = {}
         self._state_of_last_sweep = self.state
@@ -101,7 +102,9 @@ class Variational:
 
     def sweep(self, runner: Runner) -> np.ndarray:
         """Update every cell, then the mean and Λ. Gives how far each pair's partial correlation has moved."""
-        begin_stage(self._bar, f"Round {self.n_rounds + 1}", runner.n_cells)
+        # How many rounds there will be is not known, so each takes the usual part of what is left.
+        share = 0.05 + 0.15 * runner.n_cells / self._n_all_cells
+        begin_stage(self._bar, f"Fitting, round {self.n_rounds + 1}", runner.n_cells, share=share)
         self._state_of_last_sweep = self.state
         moments, plain_squares, log_evidence = self._visit(runner)
         self._history.append((log_evidence / runner.n_cells + log_normalizer(self.state.whitener), self.state.theta))
@@ -119,7 +122,7 @@ class Variational:
 
     def estimate(self, runner: Runner) -> Estimate:
         """The result, given the runner of the last sweep. Its trace scales rounds on the pilot up to all cells."""
-        begin_stage(self._bar, "Last pass", runner.n_cells)
+        begin_stage(self._bar, "Fitting, last pass", runner.n_cells, share=0.5)
         pair_moments = None
         for part in runner.pair_moments(self._state_of_last_sweep, self._factors):
             pair_moments = part.plus(pair_moments)
@@ -185,7 +188,7 @@ class Variational:
         shift, root, scatter = moments.regress()
         state = replace(self.state, coefficients=self.state.coefficients + shift)
         if self._design.n_intercepts:
-            state = replace(state, intercept_variances=(root[: self._design.n_intercepts] ** 2).sum(axis=1))
+            state = replace(state, intercept_variances=root[: self._design.n_intercepts].power(2).sum(axis=1))
         degrees = max(self._n_cells - root.shape[1], 1)
         variances = plain_squares / degrees
 

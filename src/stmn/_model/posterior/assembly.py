@@ -47,7 +47,7 @@ def assemble(
         variance = hyperparameters["theta1"] * np.average([kernel.weights.sum() for kernel in kernels], weights=sizes)
         hyperparameters["shrinkage"] = genes.prior_degrees - state.n_genes - 1
 
-    begin_stage(bar, "Cell correlations", sum(sizes))
+    begin_stage(bar, "Cell correlations", sum(sizes), share=1)
     cells, sections = study.finish(estimate.factors, variance)
     sample_means, covariate_effects = design.sample_means_and_effects(state.coefficients)
     ranges, weights = _kernel_tables(kernels, samples)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -54,20 +55,23 @@ def fit_coexpression(
     sample_cells = split_by_sample(samples, spatial_order(tissue.coordinates, samples))
 
     with Threads(n_jobs) as threads, progress_bar("Whitening", total=3 * len(samples), show=progress) as bar:
+        begin_stage(bar, "Whitening", 3 * len(samples), share=0.2)
         residuals = weighted_residuals(expression, factor, terms, sample_cells, is_used, weights, threads, bar)
         squares = residuals.sums_of_squares(threads, bar)
         varies, scales = squares.sum(axis=0) > 0, inverse_root(squares.sum(axis=0))[:, None].astype(np.float32)
         if varies.sum() < 2:
             return varies, None
 
+        n_products = itertools.count()
+
         def correlation_times(right: np.ndarray) -> np.ndarray:
-            bar.update(bar.n < bar.total)
+            bar.update(next(n_products) < _USUAL_PRODUCTS)
             return scales * residuals.gram_times(scales * right, threads)
 
         def draw(count: int) -> np.ndarray:
             return rng.standard_normal((len(varies), count), dtype=np.float32)[np.argsort(name_order)]
 
-        begin_stage(bar, "Finding factors", _USUAL_PRODUCTS)
+        begin_stage(bar, "Finding factors", _USUAL_PRODUCTS, share=0.4)
         factors = fit_factors(correlation_times, weights * varies, max(residuals.degrees_of_freedom, 1), draw)
         smoothness = _squares_within_samples(expression, sample_cells) * scales[:, 0] ** 2
         genes = GeneSummaries(squares, smoothness, detections, name_order, *_composition(expression, tissue))

@@ -84,7 +84,7 @@ def _pair_moments(
         return _product_moments(values, pairs[0], pairs[1], 0, len(cells)), np.stack(in_patches, axis=1)
 
     sums, by_patch = np.zeros(pairs.shape), np.zeros(patch_pairs.shape)
-    begin_stage(bar, "Testing pairs", len(patches))
+    begin_stage(bar, "Testing pairs", len(patches), share=1)
     for sample, blocks in groupby(residuals.map_blocks(of_block, threads, bar), key=lambda block: block[0]):
         patch_sums, cells = np.zeros((2, null.N_PATCHES, patch_pairs.shape[1])), residuals.sample_cells[sample]
         for _, _, (block_sums, block_patch_sums) in blocks:

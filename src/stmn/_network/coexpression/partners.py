@@ -84,7 +84,7 @@ def _screen(
         return _largest_in_rows(scores, count)
 
     found = []
-    begin_stage(bar, "Screening pairs", n_genes)
+    begin_stage(bar, "Screening pairs", n_genes, share=0.4)
     for block in threads.map(best_of, slices(n_genes, int(np.clip(_SCREEN_VALUES // n_genes, 64, 256)))):
         found.append(block)
         bar.update(len(block))
