@@ -17,11 +17,10 @@ from stmn._fitted import read_cell_fit
 from stmn._input.cells.labels import read_labels
 from stmn._input.cells.restriction import read_restriction
 from stmn._input.checks.arguments import check_choice, check_count, check_n_jobs
-from stmn._input.checks.messages import warn
+from stmn._input.checks.messages import recording_warnings, warn
 from stmn._input.checks.settings import check_client
 from stmn._input.container import read_column
-from stmn._input.dataset import unwrap
-from stmn._matrix.worker_rows import WorkerRows
+from stmn._input.dataset import open_dataset
 from stmn._store.colors import read_colors
 from stmn._store.domains import DOMAINS, DomainNames, confidence_column, write_domains
 from stmn._store.records import check_writable
@@ -45,6 +44,7 @@ _NO_SIGNAL = (
 
 
 @doc_params
+@recording_warnings()
 def spectral_domains(
     adata: AnnData | SpatialData,
     n_domains: int | None = None,
@@ -147,7 +147,8 @@ def spectral_domains(
     >>> list(adata.obs["stmn_domain_R"].cat.categories)
     ['0,0', '0,1', '1', '2']
     """
-    adata = unwrap(adata, table_key)
+    dataset = open_dataset(adata, table_key)
+    adata = dataset.adata
     check_choice("method", method, ("programs", "laplacian"))
     check_n_jobs(n_jobs)
     check_client(client)
@@ -164,19 +165,18 @@ def spectral_domains(
     generator = np.random.default_rng(rng)
     check_writable(adata, key_added, DOMAINS, copy=copy)
     client = client if method == "programs" and restriction is None else None
-    fit = read_cell_fit(adata, fit_key, n_jobs=n_jobs, needs_obsp=method == "laplacian", client=client)
+    fit = read_cell_fit(dataset, fit_key, n_jobs=n_jobs, needs_obsp=method == "laplacian", client=client)
 
     with Threads(n_jobs) as threads, progress_bar("Domains", total=len(fit.samples), show=progress) as bar:
         if method == "programs":
-            is_on_workers = client is not None and isinstance(fit.tissue.expression, WorkerRows)
-            tissue, genes = fitted_expression(adata, fit, threads, client if is_on_workers else None)
+            tissue, genes = fitted_expression(fit, threads)
             domains = domains_by_programs(
                 tissue if restriction is None else tissue.subset(is_inside, threads),
                 n_domains=n_domains,
                 n_components=n_components,
                 smoothing=steps,
                 groups=None if groups is None else groups[is_inside],
-                with_embedding=fit.settings.store_obsp or not is_on_workers,
+                with_embedding=fit.settings.store_obsp or fit.expression.placement is None,
                 threads=threads,
                 bar=bar,
             )
@@ -203,7 +203,7 @@ def spectral_domains(
         domains, names = _among_all_cells(adata, restriction, domains, names)
     if restriction is not None or fit.source.covariates:  # the classifier would not hold in other sections
         domains = replace(domains, model=None)
-    return write_domains(adata, key_added, fit_key=fit_key, domains=domains, names=names, params=params, copy=copy)
+    return write_domains(dataset, key_added, fit_key=fit_key, domains=domains, names=names, params=params, copy=copy)
 
 
 def _read_smoothing(smoothing: object) -> float | None:

@@ -11,12 +11,11 @@ from stmn._docs import doc_params
 from stmn._domains.spatial_expression import SpatialExpression
 from stmn._domains.transfer.labeling import label_samples, learn_labels
 from stmn._input.checks.arguments import check_n_jobs
-from stmn._input.checks.messages import first_few, warn
-from stmn._input.dataset import unwrap
-from stmn._input.expression.normalization import read_normalization
-from stmn._input.genes.choice import gene_names
-from stmn._input.source import expression_holder, make_source
+from stmn._input.checks.messages import first_few, recording_warnings, warn
+from stmn._input.dataset import open_dataset
+from stmn._input.source import make_source
 from stmn._input.tissue import read_layout
+from stmn._keywords import also_named
 from stmn._store.colors import read_colors
 from stmn._store.domain_model import read_model
 from stmn._store.domains import TRANSFER, DomainNames, write_transfer
@@ -31,7 +30,7 @@ if TYPE_CHECKING:
     from spatialdata import SpatialData
 
     from stmn._domains.model import DomainModel
-    from stmn._input.source import Source
+    from stmn._input.expression.expression import Expression
     from stmn._matrix import Rows
 
 _LEAST_SHARE_MEASURED = 0.95
@@ -39,6 +38,8 @@ _NOTABLE_SHARE = 0.1
 
 
 @doc_params
+@also_named(labels="domain_key")
+@recording_warnings()
 def transfer_domains(
     adata: AnnData | SpatialData,
     reference: AnnData | SpatialData,
@@ -73,7 +74,7 @@ def transfer_domains(
         The sections to label.
     reference
         One or more fitted sections of the same kind of tissue, measured at the same resolution. It is not changed.
-    labels
+    domain_key, labels
         The column of `reference.obs` to transfer. Cells with a missing label are not learned from.
     $library_key
     $layer
@@ -115,7 +116,8 @@ def transfer_domains(
     >>> list(new.obs["stmn_domain"].cat.categories) == list(reference.obs["domain"].cat.categories)
     True
     """
-    reference, adata = unwrap(reference, reference_table_key), unwrap(adata, table_key)
+    annotated, dataset = open_dataset(reference, reference_table_key), open_dataset(adata, table_key)
+    adata = dataset.adata
     check_n_jobs(n_jobs)
     check_writable(adata, key_added, TRANSFER, copy=copy)
     source = make_source(
@@ -128,33 +130,34 @@ def transfer_domains(
         use_raw=use_raw,
     )
     with Threads(n_jobs) as threads, progress_bar("Transfer", total=adata.n_obs, show=progress) as bar:
-        labeled = Reference.read(reference, labels, fit_key, threads, as_is=values == "as_is")
-        coordinates, samples, sample_names = read_layout(adata, source.spatial_key, source.library_key)
-        normalization = read_normalization(adata, source, samples, n_jobs=n_jobs)
+        labeled = Reference.read(annotated, labels, fit_key, threads, as_is=values == "as_is")
+        coordinates, samples, sample_names = read_layout(dataset, source.spatial_key, source.library_key)
+        expression = dataset.expression(source, samples, n_jobs=n_jobs)
+        normalization = expression.normalization
         is_log_normalized = normalization.values != "as_is"
-        model, genes, expression = _model_on_shared_genes(adata, source, samples, labeled, labels, is_log_normalized)
+        model, genes, rows = _model_on_shared_genes(expression, labeled, labels, is_log_normalized)
         tissue = SpatialExpression.from_positions(
-            normalization.apply(expression), coordinates, samples, threads, is_log_normalized=is_log_normalized
+            normalization.apply(rows), coordinates, samples, threads, is_log_normalized=is_log_normalized
         )
         transfer = label_samples(model, tissue, bar)
 
     _warn_of_novel_tissue(transfer.is_novel, samples, sample_names, key_added)
-    names = DomainNames(labeled.names, genes, sample_names, read_colors(reference, labels))
-    return write_transfer(adata, key_added, transfer=transfer, names=names, source=source, labels=labels, copy=copy)
+    names = DomainNames(labeled.names, genes, sample_names, read_colors(annotated.adata, labels))
+    return write_transfer(dataset, key_added, transfer=transfer, names=names, source=source, labels=labels, copy=copy)
 
 
 def _model_on_shared_genes(
-    adata: AnnData, source: Source, samples: np.ndarray, reference: Reference, labels: str, is_log_normalized: bool
+    expression: Expression, reference: Reference, labels: str, is_log_normalized: bool
 ) -> tuple[DomainModel, pd.Index, Rows]:
     """The stored model if it suits `adata`, or else a new one; its genes; and their expression in `adata`."""
-    present = gene_names(expression_holder(adata, source))
-    model, genes = read_model(reference.adata, labels, reference.labels) or (None, present)
+    present = expression.genes
+    model, genes = read_model(reference.dataset.adata, labels, reference.labels) or (None, present)
     if model is None or not genes.isin(present).all() or (model.gene_totals is not None) != is_log_normalized:
         model, genes = None, reference.genes_shared_with(present)
-    expression, varies = read_genes(adata, source, genes, samples, reference.threads)
+    rows, varies = read_genes(expression, genes)
     # After an outer join, a gene that was not measured is all zero.
     if model is not None and varies.mean() >= _LEAST_SHARE_MEASURED:
-        return model, genes, expression
+        return model, genes, rows
     if varies.sum() < 2:
         msg = (
             f"At least two genes are needed, but only {varies.sum()} of those shared with the reference are not "
@@ -169,7 +172,7 @@ def _model_on_shared_genes(
             f"The expression of {counted} is counts or log-normalised, and that of {other} is neither, so they may be "
             "on different scales. Bring both as counts, or prepare both alike and pass `values='as_is'`."
         )
-    return model, genes[varies], expression.subset(genes=np.flatnonzero(varies))
+    return model, genes[varies], rows.subset(genes=np.flatnonzero(varies))
 
 
 def _warn_of_novel_tissue(is_novel: np.ndarray, samples: np.ndarray, names: pd.Index, key: str) -> None:

@@ -1,4 +1,4 @@
-"""The two sides of a transfer: the labelled reference, and the new sections on the same genes."""
+"""The two sides of a transfer: the labelled reference, and the new samples on the same genes."""
 
 from __future__ import annotations
 
@@ -11,14 +11,9 @@ import numpy as np
 from stmn._domains.spatial_expression import SpatialExpression
 from stmn._geometry.frame import standard_samples
 from stmn._input.cells.labels import read_labels, read_samples, sample_columns
-from stmn._input.cells.positions import read_coordinates
 from stmn._input.checks.messages import closest, first_few, warn
 from stmn._input.container import read_column
-from stmn._input.expression.gene_checks import survey
-from stmn._input.expression.matrix import read_expression
-from stmn._input.expression.normalization import read_present_normalization
-from stmn._input.genes.choice import find, gene_names, refuse_non_finite, refuse_repeated
-from stmn._input.source import expression_holder
+from stmn._input.genes.choice import find, refuse_non_finite, refuse_repeated
 from stmn._store.fit import read_gene_fit
 from stmn.tl._domain_input import variable_genes
 
@@ -27,7 +22,8 @@ if TYPE_CHECKING:
     from anndata import AnnData
 
     from stmn._compute import Threads
-    from stmn._counts.normalization import Normalization
+    from stmn._input.dataset import Dataset
+    from stmn._input.expression.expression import Expression
     from stmn._input.source import Source
     from stmn._matrix import Rows
 
@@ -39,7 +35,7 @@ _FEW_SHARED = 0.25  # of the reference's fitted genes
 class Reference:
     """A fitted AnnData with labels. Its cells and genes may have been subset since, and are read only if needed."""
 
-    adata: AnnData
+    dataset: Dataset
     source: Source
     fitted_genes: pd.Index
     may_use_other_genes: bool
@@ -49,29 +45,28 @@ class Reference:
     threads: Threads
 
     @classmethod
-    def read(cls, adata: AnnData, labels: str, fit_key: str, threads: Threads, *, as_is: bool) -> Reference:
+    def read(cls, dataset: Dataset, labels: str, fit_key: str, threads: Threads, *, as_is: bool) -> Reference:
         """Check the fit and the labels. Unless `as_is`, counts are recognised whatever the fit took them for."""
         try:
-            fit = read_gene_fit(adata, fit_key)
+            fit = read_gene_fit(dataset.adata, fit_key)
         except KeyError as error:
             msg = f"`reference` must be fitted, and it comes second. {error.args[0].replace('adata', 'reference')}"
             raise KeyError(msg) from None
-        codes, names = _read_reference_labels(adata, labels)
+        codes, names = _read_reference_labels(dataset.adata, labels)
         source = replace(fit.source, values="as_is" if as_is else "auto")
-        return cls(adata, source, fit.genes, fit.picked_genes, codes, names, threads)
+        return cls(dataset, source, fit.genes, fit.picked_genes, codes, names, threads)
 
     def genes_shared_with(self, others: pd.Index) -> pd.Index:
         """The genes to learn from, among `others`: those of the fit, and if it picked its own, the most variable."""
-        holder = expression_holder(self.adata, self.source)
-        own = gene_names(holder)
+        own = self._expression.genes
         is_shared = own.isin(others)
         is_used = is_shared & own.isin(self.fitted_genes)
         n_fitted = int(is_used.sum())
         if self.may_use_other_genes and is_shared.sum() > max(n_fitted, 1):
             coordinates, samples = self._layout
-            first_shared = read_expression(holder, self.source.layer, np.flatnonzero(is_shared)[:2])
+            first_shared = self._expression.stored(np.flatnonzero(is_shared)[:2])
             orders = [sample.cells for sample in standard_samples(coordinates, samples, first_shared, self.threads)]
-            is_used |= variable_genes(holder, self.source.layer, self._normalization, orders, is_shared)
+            is_used |= variable_genes(self._expression, orders, is_shared)
         if is_used.sum() < 2:
             msg = (
                 f"`adata` has {is_used.sum()} of the reference's genes, and at least two are needed. Its "
@@ -90,34 +85,30 @@ class Reference:
     def expression(self, genes: pd.Index) -> SpatialExpression:
         """These genes of the cells as they are now."""
         coordinates, samples = self._layout
-        values, _ = read_genes(self.adata, self.source, genes, samples, self.threads)
+        values, _ = read_genes(self._expression, genes)
         return SpatialExpression.from_positions(
-            self._normalization.apply(values),
+            self._expression.normalization.apply(values),
             coordinates,
             samples,
             self.threads,
-            is_log_normalized=self._normalization.values != "as_is",
+            is_log_normalized=self._expression.normalization.values != "as_is",
         )
 
     @cached_property
     def _layout(self) -> tuple[np.ndarray, np.ndarray]:
-        samples, _ = read_samples(self.adata, sample_columns(self.source.library_key))
-        return read_coordinates(self.adata, self.source.spatial_key), samples
+        samples, _ = read_samples(self.dataset.adata, sample_columns(self.source.library_key))
+        return self.dataset.coordinates(self.source.spatial_key), samples
 
     @cached_property
-    def _normalization(self) -> Normalization:
-        return read_present_normalization(self.adata, self.source, n_jobs=self.threads.count)
+    def _expression(self) -> Expression:
+        return self.dataset.present_expression(self.source, n_jobs=self.threads.count)
 
 
-def read_genes(
-    adata: AnnData, source: Source, genes: pd.Index, samples: np.ndarray, threads: Threads
-) -> tuple[Rows, np.ndarray]:
-    """The expression of these genes as it is stored, once it is known to be finite, and whether each one varies."""
-    holder = expression_holder(adata, source)
-    expression = read_expression(holder, source.layer, find(gene_names(holder), genes, kind="var", argument="genes"))
-    found = survey(expression, samples, n_jobs=threads.count)
+def read_genes(expression: Expression, genes: pd.Index) -> tuple[Rows, np.ndarray]:
+    """The values of these genes as they are stored, once they are known to be finite, and whether each one varies."""
+    rows, found = expression.surveyed(find(expression.genes, genes, kind="var", argument="genes"))
     refuse_non_finite(genes[~found.finite])
-    return expression, found.varies
+    return rows, found.varies
 
 
 def _read_reference_labels(reference: AnnData, key: str) -> tuple[np.ndarray, pd.Index]:
