@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import warnings
+from abc import ABC, abstractmethod
 from collections import deque
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any, Generic, Protocol, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 from uuid import uuid4
 
 import numpy as np
@@ -27,7 +28,7 @@ _Result = TypeVar("_Result")
 _ONE_THREAD = Threads(1)
 
 
-class PerSample(Protocol[_Value_co]):
+class PerSample(ABC, Generic[_Value_co]):
     """One value for each sample. Code that is written against this runs alike here and on Dask workers.
 
     `then` and `gather` call `function(value, *own, **shared)` for each sample, where `own` has that sample's item from
@@ -37,18 +38,22 @@ class PerSample(Protocol[_Value_co]):
     @property
     def threads(self) -> Threads:
         """The threads that a function may use within its sample. Pass them among `shared`."""
+        return _ONE_THREAD
 
+    @abstractmethod
     def __len__(self) -> int: ...
 
+    @abstractmethod
     def then(self, function: Callable[..., _Result], *arguments: Iterable, **shared: Any) -> PerSample[_Result]:
         """The results, which stay where their samples are."""
 
+    @abstractmethod
     def gather(self, function: Callable[..., _Result], *arguments: Iterable, **shared: Any) -> Iterator[_Result]:
         """Yield the results in this process, in the order of the samples."""
 
 
 @dataclass(frozen=True)
-class LocalSamples(Generic[_Value_co]):
+class LocalSamples(PerSample[_Value_co]):
     """Samples in this process. Many small ones share the threads of `pool`, and a large one has them all in turn."""
 
     values: list[_Value_co]
@@ -72,7 +77,7 @@ class LocalSamples(Generic[_Value_co]):
 
 
 @dataclass(frozen=True)
-class WorkerSamples(Generic[_Value_co]):
+class WorkerSamples(PerSample[_Value_co]):
     """Samples on workers, for as long as this object lives.
 
     Nothing is scattered: every sample follows from tasks, so the scheduler can compute it again if its worker is lost.
@@ -80,7 +85,6 @@ class WorkerSamples(Generic[_Value_co]):
 
     client: Client
     futures: list[Future]
-    threads: Threads = _ONE_THREAD
 
     @classmethod
     def of_tasks(cls, client: Client, tasks: list[Delayed]) -> WorkerSamples:

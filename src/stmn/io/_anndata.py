@@ -5,8 +5,7 @@ from pathlib import Path
 import anndata as ad
 import h5py
 
-from stmn._input.cells.positions import has_positions, read_coordinates
-from stmn._input.container import unwrap
+from stmn._input.dataset import open_dataset
 from stmn.io._files import reading
 
 
@@ -29,7 +28,7 @@ def read_zarr(path: Path, spatial_key: str, table_key: str | None) -> ad.AnnData
         import spatialdata
 
         data = spatialdata.read_zarr(path)
-    table = unwrap(data, table_key)
-    if spatial_key not in table.obsm and has_positions(table, spatial_key):
-        table.obsm[spatial_key] = read_coordinates(table, spatial_key)
-    return table
+    dataset = open_dataset(data, table_key)
+    if spatial_key not in dataset.adata.obsm and dataset.has_positions(spatial_key):
+        dataset.adata.obsm[spatial_key] = dataset.coordinates(spatial_key)
+    return dataset.adata

@@ -11,7 +11,7 @@ from anndata import AnnData
 from stmn._docs import doc_params
 from stmn._input.checks.messages import first_few, warn
 from stmn._input.checks.notes import count, say
-from stmn._input.expression.matrix import read_matrix
+from stmn._input.expression.matrix import find_matrix
 from stmn.io._anndata import read_h5ad, read_zarr
 from stmn.io._samples import Input, join, sample_names
 from stmn.io._sheet import read_sheet
@@ -86,7 +86,7 @@ def _read_inputs(
             raise ValueError(msg)
         if use_raw:
             adata = AnnData(adata.raw.X, obs=adata.obs, var=adata.raw.var, obsm=dict(adata.obsm), uns=adata.uns)
-        read_matrix(adata, layer)
+        find_matrix(adata, layer)
         if len(repeated := adata.var_names[adata.var_names.duplicated()]):
             say(f"Numbered {count(len(repeated), 'repeated gene name')}, as in '{repeated[0]}-1'.")
             adata.var_names_make_unique()

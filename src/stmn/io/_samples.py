@@ -18,7 +18,7 @@ from stmn._input.cells.positions import read_coordinates
 from stmn._input.cells.usual_columns import CELL_ID, IN_EVERY_SAMPLE, SAMPLE, find_sample_column, vendor_ids
 from stmn._input.checks.messages import first_few
 from stmn._input.checks.notes import count, say
-from stmn._input.expression.matrix import read_cells
+from stmn._input.expression.matrix import find_matrix, take_cells
 
 _GENERIC_NAMES = ("outs", "binned_outputs", "square_", "experiment.xenium")
 
@@ -108,5 +108,5 @@ def _check_alike(parts: dict[str, AnnData], layer: str | None, spatial_key: str)
 
 
 def _scale(adata: AnnData, layer: str | None) -> str:
-    probe = read_cells(adata, layer, np.arange(0, adata.n_obs, 1 + adata.n_obs // 200)).take(slice(None))
+    probe = take_cells(find_matrix(adata, layer), np.arange(0, adata.n_obs, 1 + adata.n_obs // 200)).take(slice(None))
     return "raw counts" if recognize(probe).is_raw else "normalised values"

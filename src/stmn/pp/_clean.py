@@ -13,8 +13,8 @@ from stmn._input.cells.off_tissue import find_spots_off_tissue
 from stmn._input.cells.usual_columns import IN_EVERY_SAMPLE
 from stmn._input.checks.messages import first_few, warn
 from stmn._input.checks.notes import count, say
-from stmn._input.container import unwrap
-from stmn._input.expression.matrix import read_matrix
+from stmn._input.dataset import unwrap
+from stmn._input.expression.matrix import find_matrix
 from stmn._store.preprocessing import write_normalized
 
 if TYPE_CHECKING:
@@ -55,7 +55,7 @@ def clean(
     $copy
     """
     adata = unwrap(adata, table_key)
-    matrix = read_matrix(adata, layer)
+    matrix = find_matrix(adata, layer)
     is_control, is_outside = _controls(adata), find_spots_off_tissue(adata)[0]
     is_other = _has_type(adata, _OTHER_TYPE) & ~is_control
     is_unshared = ~np.asarray(adata.var.get(IN_EVERY_SAMPLE, True)) & ~is_control & ~is_other

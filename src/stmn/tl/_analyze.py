@@ -10,7 +10,8 @@ from stmn._input.cells.labels import read_labels, read_samples
 from stmn._input.cells.usual_columns import column_name, find_sample_column
 from stmn._input.checks.messages import closest, first_few, warn
 from stmn._input.checks.notes import say
-from stmn._input.container import duplicate, read_column, unwrap
+from stmn._input.container import duplicate, read_column
+from stmn._input.dataset import unwrap
 from stmn._input.genes.choice import AUTO
 
 if TYPE_CHECKING:

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from collections.abc import Collection, Iterable, Iterator
 
-_NOT_THE_USER = str(Path(__file__).parents[1]), contextmanager.__code__.co_filename
+_NOT_THE_USER = str(Path(__file__).parents[2]), contextmanager.__code__.co_filename
 _GIVEN_WARNINGS: ContextVar[list[str] | None] = ContextVar("given_warnings", default=None)
 
 

@@ -87,7 +87,7 @@ def map_chunks(
     """
     if is_random_access(matrix):
         rows = take_genes(matrix, genes)
-        per_cell = 1 + rows.matrix.nnz // max(rows.shape[0], 1) if sparse.issparse(rows.matrix) else len(genes)
+        per_cell = 1 + rows.matrix.size // max(rows.shape[0], 1) if sparse.issparse(rows.matrix) else len(genes)
         runs = slices(rows.shape[0], max(CHUNK_VALUES // 4 // per_cell, 1))
         return ((run.start, function(run.start, rows.subset(cells=np.arange(run.start, run.stop)))) for run in runs)
     if client is not None and (lazy := as_dask_array(matrix)) is not None:
