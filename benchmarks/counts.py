@@ -1,23 +1,20 @@
 """Edges on counts: false edges, planted modules, comparisons at unequal depth, latent correlations and replication.
 
-The simulator is `../shared/prototypes/simulate.py`, which shares no code with the package. Each tissue is fitted as raw
-counts and again after Scanpy's `normalize_total` and `log1p`.
+Each tissue is fitted as raw counts, and again after Scanpy's `normalize_total` and `log1p`.
 """
 
-import importlib.util
 import warnings
-from functools import cache
 from itertools import pairwise
-from types import ModuleType
 
 import anndata as ad
 import numpy as np
 import pandas as pd
 import scanpy as sc
-from scipy import sparse, stats
+from scipy import stats
 
 import stmn
-from benchmarks.common import SHARED, argument_parser, print_table, read_data
+from benchmarks.common import argument_parser, print_table, read_data
+from benchmarks.count_tissues import dealt_out, judge, logged, redrawn, simulate_counts, thinned, totals
 from stmn._network.pairs import pair_values
 from stmn._stats.correlations import partial_correlations
 from stmn._stats.significance import q_values, two_sided_p
@@ -31,6 +28,7 @@ INDEPENDENT = {
     "depth varies in space": ((20000, 60, 100), {"spatial_depth": 0.7}),
 }
 DEALT = ("osmfish_sscortex", "cosmx_lung9", "xenium_mouse_brain")
+REDRAWN = ("xenium_breast", "xenium_mouse_brain", "cosmx_lung9", "osmfish_sscortex", "visium_liver", "dlpfc_151510")
 PLANTED = ((3000, 60, 200), (30000, 60, 200), (30000, 100, 30), (5000, 300, 500), (30000, 300, 100))
 THINNED = ("xenium_mouse_brain", "cosmx_lung9", "osmfish_sscortex", "seqfish_embryos", "starmap_mpfc", "dlpfc_151510")
 REPLICATED = {
@@ -41,15 +39,6 @@ REPLICATED = {
     "cosmx_lung9": "fov",
 }
 _N_STRONGEST = 30
-
-
-@cache
-def simulator() -> ModuleType:
-    """The module with `counts`, `logged`, `thinned` and `judge`."""
-    spec = importlib.util.spec_from_file_location("simulate", SHARED / "prototypes" / "simulate.py")
-    module = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(module)
-    return module
 
 
 def fitted(adata: ad.AnnData, **options: object) -> ad.AnnData:
@@ -68,46 +57,76 @@ def plain_edges(values: np.ndarray, genes: pd.Index) -> pd.DataFrame:
 
 def edges_by_method(counts: ad.AnnData) -> dict[str, pd.DataFrame]:
     """Each method's edges among all genes."""
-    logged = simulator().logged(counts)
+    normalized = logged(counts)
     residuals = sc.experimental.pp.normalize_pearson_residuals(counts, inplace=False)["X"]
     return {
         "stmn, counts": stmn.get.edges(fitted(counts, mask_var=None)),
-        "stmn, log-normalised": stmn.get.edges(fitted(logged, mask_var=None)),
-        "stmn, as_is": stmn.get.edges(fitted(logged, mask_var=None, values="as_is")),
-        "partial correlation": plain_edges(logged.to_df().to_numpy(dtype=float), counts.var_names),
+        "stmn, log-normalised": stmn.get.edges(fitted(normalized, mask_var=None)),
+        "stmn, as_is": stmn.get.edges(fitted(normalized, mask_var=None, values="as_is")),
+        "partial correlation": plain_edges(normalized.to_df().to_numpy(dtype=float), counts.var_names),
         "Pearson residuals": plain_edges(np.asarray(residuals, dtype=float), counts.var_names),
     }
 
 
-def dealt_out(adata: ad.AnnData, seed: int) -> ad.AnnData:
-    """The molecules of the 300 most abundant genes, dealt out at random. Cells and genes keep their totals."""
-    counts = sparse.csr_matrix(adata.X)
-    counts = counts[:, np.argsort(-np.asarray(counts.sum(axis=0)).ravel())[:300]].tocoo()
-    cells, genes = (np.repeat(index, counts.data.astype(int)) for index in (counts.row, counts.col))
-    genes = np.random.default_rng(seed).permutation(genes)
-    dealt = sparse.csr_matrix((np.ones(len(cells), dtype=np.float32), (cells, genes)), shape=counts.shape)
-    return ad.AnnData(dealt, obsm={"spatial": adata.obsm["spatial"]})[np.diff(dealt.indptr) > 0].copy()
+def most_abundant(adata: ad.AnnData, count: int = 300) -> ad.AnnData:
+    """These many genes."""
+    return adata[:, np.argsort(-np.asarray(adata.X.sum(axis=0)).ravel())[:count]]
 
 
 def independent_genes(seed: int, quick: bool) -> None:
     """The number of edges where there is none."""
     tissues = {
-        name: simulator().counts(*shape, linked=False, seed=seed, **options)
+        name: simulate_counts(*shape, linked=False, seed=seed, **options)
         for name, (shape, options) in list(INDEPENDENT.items())[: 1 if quick else None]
     }
-    tissues |= {f"{name}, dealt out": dealt_out(read_data(name), seed) for name in DEALT[: 1 if quick else None]}
+    tissues |= {
+        f"{name}, dealt out": dealt_out(most_abundant(read_data(name)), seed) for name in DEALT[: 1 if quick else None]
+    }
     rows = {name: {m: len(edges) for m, edges in edges_by_method(tissue).items()} for name, tissue in tissues.items()}
     print_table("False edges among independent genes", pd.DataFrame(rows).T.rename_axis("tissue"))
+
+
+def little_evidence(seed: int, quick: bool) -> None:
+    """Edges and modules among independent genes, in few cells or at a few counts."""
+
+    def most(tissues: list[ad.AnnData]) -> dict[str, int]:
+        results = [fitted(tissue, mask_var=None) for tissue in tissues]
+        for result in results:
+            stmn.tl.gene_modules(result)
+        modules = max(result.var["stmn_module"].nunique() for result in results)
+        return {"runs": len(results), "edges": max(len(stmn.get.edges(r)) for r in results), "modules": modules}
+
+    lung, rows, seeds = read_data("cosmx_lung_subset"), {}, range(seed, seed + (1 if quick else 10))
+    for n_cells in (50, 200, 500):
+        rows[f"{n_cells} CosMx cells × 960, dealt out"] = most([dealt_out(lung[:n_cells], s) for s in seeds[:3]])
+    for depth in (1, 3, 10):
+        tissues = [simulate_counts(4000, 100, depth, linked=False, seed=s) for s in seeds]
+        rows[f"4,000 × 100, {depth} counts"] = most(tissues)
+    print_table("The most in any run, with little evidence", pd.DataFrame(rows).T.rename_axis("tissue"))
+
+
+def anatomy_alone(seed: int, quick: bool) -> None:
+    """Edges in real tissues, and once each count is drawn again from a neighbour."""
+    rows = {}
+    for name in REDRAWN[: 1 if quick else None]:
+        tissue = read_data(name)
+        tissue = tissue[totals(tissue) >= 10]
+        rows[name] = {
+            f"{kind}{label}": len(stmn.get.edges(fitted(own, spatial_mean=is_on)))
+            for kind, own in {"real": tissue, "redrawn": redrawn(tissue, seed)}.items()
+            for label, is_on in {"": True, ", no spatial mean": False}.items()
+        }
+    print_table("Edges, and edges from the anatomy alone", pd.DataFrame(rows).T.rename_axis("tissue"))
 
 
 def planted_modules(seed: int, quick: bool) -> None:
     """The share of wrong edges, and the power."""
     rows = {}
     for shape in PLANTED[: 1 if quick else None]:
-        tissue = simulator().counts(*shape, seed=seed)
+        tissue = simulate_counts(*shape, seed=seed)
         found, links = edges_by_method(tissue), tissue.uns["links"]
-        row = {method: np.array(simulator().judge(edges, links))[[0, 2]] for method, edges in found.items()}
-        row["stmn, direct"] = np.array(simulator().judge(found["stmn, counts"].query("direct"), links))[1:]
+        row = {method: np.array(judge(edges, links))[[0, 2]] for method, edges in found.items()}
+        row["stmn, direct"] = np.array(judge(found["stmn, counts"].query("direct"), links))[1:]
         rows["{:,} × {}, {} counts".format(*shape)] = row
     table = pd.DataFrame(rows).T
     table.loc["mean"] = [np.mean(list(table[method]), axis=0) for method in table]
@@ -117,10 +136,10 @@ def planted_modules(seed: int, quick: bool) -> None:
 
 def shallow_cells(seed: int, _quick: bool) -> None:
     """Power when most cells have almost no counts, against that of the other cells alone."""
-    tissue = simulator().counts(8000, 60, 200, seed=seed)
+    tissue = simulate_counts(8000, 60, 200, seed=seed)
     is_shallow = np.random.default_rng(seed).random(tissue.n_obs) < 0.6
-    tissues = {"deep cells alone": tissue[~is_shallow], "all": simulator().thinned(tissue, 0.02, is_shallow, seed)}
-    rows = {name: simulator().judge(stmn.get.edges(fitted(own)), tissue.uns["links"]) for name, own in tissues.items()}
+    tissues = {"deep cells alone": tissue[~is_shallow], "all": thinned(tissue, 0.02, is_shallow, seed)}
+    rows = {name: judge(stmn.get.edges(fitted(own)), tissue.uns["links"]) for name, own in tissues.items()}
     table = pd.DataFrame(rows, index=["between modules", "not planted", "power"]).T
     print_table("60% of the cells keep 2% of their molecules", table.rename_axis("cells"), digits=2)
 
@@ -128,27 +147,27 @@ def shallow_cells(seed: int, _quick: bool) -> None:
 def unequal_depth(seed: int, quick: bool) -> None:
     """Differences between the halves of a tissue when one keeps a quarter of its molecules."""
     rows = {}
-    tissues = {"simulated": simulator().counts(20000, 60, 200, seed=seed)}
+    tissues = {"simulated": simulate_counts(20000, 60, 200, seed=seed)}
     tissues |= {name: read_data(name) for name in ([] if quick else ["xenium_mouse_brain", "cosmx_lung9"])}
     for name, tissue in tissues.items():
         rng = np.random.default_rng(seed)
         is_thinned = rng.random(tissue.n_obs) < 0.5
         tissue.obs["half"] = np.where(is_thinned, "thinned", "whole")
-        rows[name] = _count_differences(simulator().thinned(tissue, 0.25, is_thinned, seed))
+        rows[name] = _count_differences(thinned(tissue, 0.25, is_thinned, seed))
         if name == "simulated":  # shuffling the most abundant hub in one half removes its nine edges there
             values = tissue.to_df().to_numpy(copy=True)
             by_depth = np.flatnonzero(is_thinned)[np.argsort(values[is_thinned].sum(axis=1))]
             hub = 10 * np.argmax(values[:, ::10].sum(axis=0))
             values[by_depth, hub] = values[np.roll(by_depth, 1), hub]
             tissue.X = values
-            changed = simulator().thinned(tissue, 0.25, is_thinned, seed)
+            changed = thinned(tissue, 0.25, is_thinned, seed)
             rows["simulated, one hub cut off"] = _count_differences(changed)
     print_table("Differences between halves of unequal depth", pd.DataFrame(rows).T.rename_axis("tissue"))
 
 
 def _count_differences(counts: ad.AnnData) -> dict[str, int]:
-    logged = simulator().logged(counts)
-    inputs = {"counts": (counts, "auto"), "log-normalised": (logged, "auto"), "as_is": (logged, "as_is")}
+    normalized = logged(counts)
+    inputs = {"counts": (counts, "auto"), "log-normalised": (normalized, "auto"), "as_is": (normalized, "as_is")}
     return {
         name: len(stmn.get.network_difference(stmn.tl.compare_networks(data, "half", values=values, copy=True)))
         for name, (data, values) in inputs.items()
@@ -163,14 +182,12 @@ def latent_correlations(seed: int, quick: bool) -> None:
         options = {"library_key": "sample" if "sample" in tissue.obs else None}
         whole = fitted(tissue, **options)
         genes = stmn.get.gene_correlation(whole).index
-        thinned = fitted(
-            simulator().thinned(tissue, 0.25, np.ones(tissue.n_obs, dtype=bool), seed), mask_var=genes, **options
-        )
-        genes = stmn.get.gene_correlation(thinned).index
+        shallow = fitted(thinned(tissue, 0.25, np.ones(tissue.n_obs, dtype=bool), seed), mask_var=genes, **options)
+        genes = stmn.get.gene_correlation(shallow).index
         (before, after), (latent_before, latent_after) = (
             [
                 pair_values(stmn.get.gene_correlation(a, latent=latent).loc[genes, genes].to_numpy())
-                for a in (whole, thinned)
+                for a in (whole, shallow)
             ]
             for latent in (False, True)
         )
@@ -187,7 +204,7 @@ def replication(_seed: int, quick: bool) -> None:
     rows = {}
     for name, key in list(REPLICATED.items())[: 1 if quick else None]:
         tissue = read_data(name)
-        tissue = simulator().logged(tissue[np.asarray(tissue.X.sum(axis=1)).ravel() > 0])
+        tissue = logged(tissue[np.asarray(tissue.X.sum(axis=1)).ravel() > 0])
         stmn.pp.spatially_variable_genes(tissue, library_key=key)
         samples = [tissue[cells].copy() for cells in tissue.obs.groupby(key, observed=True).indices.values()]
         rows[name] = {}
@@ -226,6 +243,8 @@ def real_tissues(_seed: int, _quick: bool) -> None:
 
 PARTS = (
     independent_genes,
+    little_evidence,
+    anatomy_alone,
     planted_modules,
     shallow_cells,
     unequal_depth,

@@ -91,7 +91,7 @@ def test_the_input_is_not_modified(normalized, job):
 def test_a_layer_gives_the_same(normalized, job, assert_same, assert_refused):
     normalized.layers["log"], normalized.X = normalized.X, None
     assert_refused(normalized, "X` is empty.*'log'")
-    assert_refused(normalized, "no layer 'logs'.*'log'", layer="logs")
+    assert_refused(normalized, "no layer 'logs'.*'log'", KeyError, layer="logs")
     assert_same(job(normalized, layer="log"))
 
 

@@ -52,7 +52,10 @@ def test_the_default_picks_the_spatial_genes_among_many_and_says_so(caplog):
 def test_unknown_genes_get_the_closest_names(normalized, assert_refused):
     normalized.var_names = ["Slc17a7", "Gad1", *normalized.var_names[2:]]
     assert_refused(
-        normalized, "'GAD1', 'Slc17a' not found.*closest names are 'Gad1'.*'Slc17a7'", mask_var=["GAD1", "Slc17a"]
+        normalized,
+        "'GAD1', 'Slc17a' not found.*closest names are 'Gad1'.*'Slc17a7'",
+        KeyError,
+        mask_var=["GAD1", "Slc17a"],
     )
 
 
@@ -61,9 +64,9 @@ def test_masks_that_cannot_be_meant_are_refused(normalized, assert_refused):
     assert_refused(normalized, "true or false", mask_var="score")
     assert_refused(normalized, "true or false", mask_var="partly")
     assert_refused(normalized, "length 3.*20", mask_var=[True, True, False])
-    assert_refused(normalized, "astype.bool", mask_var=np.arange(20) % 2)
+    assert_refused(normalized, "astype.bool", TypeError, mask_var=np.arange(20) % 2)
     assert_refused(normalized, "not below 20", mask_var=[0, 20])
-    assert_refused(normalized, "list of names", mask_var=300)
+    assert_refused(normalized, "list of names", TypeError, mask_var=300)
 
 
 def test_repeated_gene_names_are_refused_only_if_chosen(normalized, assert_refused):

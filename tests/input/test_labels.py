@@ -46,7 +46,7 @@ def test_missing_sample_labels_name_the_cells(dtype, normalized, assert_refused)
 
 
 def test_a_wrong_library_key_is_explained(normalized, assert_refused):
-    assert_refused(normalized, "closest names are 'sample'", library_key="Samples")
+    assert_refused(normalized, "closest names are 'sample'", KeyError, library_key="Samples")
     normalized.obs["cell"] = normalized.obs_names
     assert_refused(normalized, "No sample.*three cells", library_key="cell")
 
@@ -111,8 +111,8 @@ def test_missing_covariates_name_the_cells(values, normalized, assert_refused):
 def test_covariates_that_cannot_be_meant_are_refused(normalized, assert_refused):
     normalized.obs["barcode"] = normalized.obs_names
     assert_refused(normalized, "600 levels", covariates="barcode")
-    assert_refused(normalized, "no 'depth'", covariates="depth")
-    assert_refused(normalized, "must name", covariates=np.ones((normalized.n_obs, 2)))
+    assert_refused(normalized, "no 'depth'", KeyError, covariates="depth")
+    assert_refused(normalized, "must name", TypeError, covariates=np.ones((normalized.n_obs, 2)))
 
 
 def test_each_combination_of_several_columns_is_a_sample(normalized, job, assert_same, tmp_path):

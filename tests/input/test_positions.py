@@ -132,7 +132,7 @@ def test_a_pile_at_a_placeholder_is_noticed_but_full_bins_are_not(normalized):
 def test_absent_positions_list_what_there_is(normalized, assert_refused):
     normalized.obsm["X_xy"] = normalized.obsm.pop("spatial")
     normalized.obs[["center_x", "center_y", "toxicity"]] = 1.0
-    assert_refused(normalized, "X_xy.*spatial_key.*look like coordinates: 'center_x', 'center_y'\\.")
+    assert_refused(normalized, "X_xy.*spatial_key.*look like coordinates: 'center_x', 'center_y'\\.", KeyError)
 
 
 def test_positions_that_say_nothing_are_refused(normalized, assert_refused):

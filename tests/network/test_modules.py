@@ -6,6 +6,7 @@ from sklearn.metrics import adjusted_rand_score
 from benchmarks.modules import SCENARIOS
 from benchmarks.planted import modular_network
 from stmn._matrix.sparse_rows import gather_rows
+from stmn._network.edges.network import Network
 from stmn._network.modules import find_modules, score_cells
 from stmn._stats.correlations import unit_diagonal
 
@@ -26,7 +27,8 @@ def modules_of(expression, *, resolution=1.0, min_genes=3):
     fisher_z = np.arctanh(np.eye(len(covariance)) - unit_diagonal(np.linalg.inv(covariance)))
     error = np.full_like(covariance, (N_CELLS - len(covariance)) ** -0.5)
     rng = np.random.default_rng(0)
-    return find_modules(covariance, fisher_z, error, resolution=resolution, min_genes=min_genes, rng=rng)
+    network = Network(None, None, covariance, fisher_z, error, None, None, None, None)
+    return find_modules(network, resolution=resolution, min_genes=min_genes, rng=rng)
 
 
 @pytest.mark.parametrize("scenario", SCENARIOS)

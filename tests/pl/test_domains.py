@@ -58,7 +58,7 @@ def test_visium_spots_lie_on_the_tissue_of_their_image(shared):
 
 
 def test_a_volume_is_drawn_in_three_dimensions_unless_the_axes_are_flat(tissue):
-    tissue.obsm["spatial"] = np.column_stack([tissue.obsm["spatial"], np.arange(300)])
+    tissue.obsm["spatial"] = np.column_stack([tissue.obsm["spatial"], np.linspace(0, 99, 300)])
     assert stmn.pl.domains(tissue, "domain", show=False).name == "3d"
     flat = stmn.pl.domains(tissue, "domain", ax=plt.subplots()[1])
     assert set(drawn_colors(flat)) == set(map(tuple, tissue.obsm["spatial"][:, :2]))

@@ -51,6 +51,10 @@ class PerSample(ABC, Generic[_Value_co]):
     def gather(self, function: Callable[..., _Result], *arguments: Iterable, **shared: Any) -> Iterator[_Result]:
         """Yield the results in this process, in the order of the samples."""
 
+    @abstractmethod
+    def paired_with(self, other: PerSample[_Result]) -> PerSample[tuple[_Value_co, _Result]]:
+        """Each sample's value together with that of `other`, which must be held in the same place."""
+
 
 @dataclass(frozen=True)
 class LocalSamples(PerSample[_Value_co]):
@@ -74,6 +78,10 @@ class LocalSamples(PerSample[_Value_co]):
     def gather(self, function: Callable[..., _Result], *arguments: Iterable, **shared: Any) -> Iterator[_Result]:
         mapper: Callable = map if self.threads is self.pool else self.pool.map
         return mapper(lambda own: function(*own, **shared), zip(self.values, *arguments, strict=True))
+
+    def paired_with(self, other: PerSample[_Result]) -> LocalSamples[tuple[_Value_co, _Result]]:
+        assert isinstance(other, LocalSamples)
+        return LocalSamples(list(zip(self.values, other.values, strict=True)), self.sizes, self.pool)
 
 
 @dataclass(frozen=True)
@@ -111,8 +119,8 @@ class WorkerSamples(PerSample[_Value_co]):
         while running:
             yield _result(running.popleft())
 
-    def paired_with(self, other: WorkerSamples) -> WorkerSamples[tuple[_Value_co, Any]]:
-        """Each sample's object together with that of `other`."""
+    def paired_with(self, other: PerSample[_Result]) -> WorkerSamples[tuple[_Value_co, _Result]]:
+        assert isinstance(other, WorkerSamples)
         pairs = zip(self.futures, other.futures, strict=True)
         return WorkerSamples(self.client, [self.client.submit(_pair, *pair, key=_key("pair")) for pair in pairs])
 

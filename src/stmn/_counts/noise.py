@@ -31,7 +31,7 @@ _N_TABULATED = 24  # beyond this count, the first term is all that matters
 
 @dataclass(frozen=True)
 class CountSums:
-    """For each gene, sums over cells that add up. All but the last are weighted by the cells' gains."""
+    """For each gene, sums over cells that add up. The first three are weighted by the cells' gains."""
 
     sensitivity: np.ndarray
     """How much the value rises with the log of the gene's rate."""
@@ -39,8 +39,9 @@ class CountSums:
     """The variance due to counting, or 0 if the counts are not known."""
     unlogged: np.ndarray
     """The normalised values before `log1p`."""
-    n_detected: np.ndarray
     total_gain: float
+    gain_over_size: float
+    """The sum of the cells' gains over their size factors, or 0 if the counts are not known."""
 
     def plus(self, other: CountSums) -> CountSums:
         """The sums over both sets of cells."""
@@ -81,11 +82,12 @@ def count_sums(
         for values in (sensitivity, noise, unlogged):
             by_gene.data = values
             sums.append(by_gene @ weights)
-        return np.array([*sums, np.bincount(entries.indices, minlength=n_genes)])
+        return np.array(sums)
 
     n_cells, n_genes = expression.shape
-    sums = sum(mapper(of_cells, slices(n_cells, max(TASK_VALUES // n_genes, 1))), np.zeros((4, n_genes)))
-    return CountSums(*sums, float(gains.sum()))  # type: ignore[call-arg]
+    sums = sum(mapper(of_cells, slices(n_cells, max(TASK_VALUES // n_genes, 1))), np.zeros((3, n_genes)))
+    per_size = 0.0 if size_factors is None else float(np.sum(gains[size_factors > 0] / size_factors[size_factors > 0]))
+    return CountSums(sums[0], sums[1], sums[2], float(gains.sum()), per_size)
 
 
 def _poisson_terms(

@@ -87,25 +87,43 @@ def normalize(
             "log_proportions", None if depth is None else size_factors(depth), scaling, float(totals.max())
         )
 
-    units, is_complete = found.units, _is_even(np.where(totals > 0, totals, np.nan), samples, LEAST_SHARE)
-    # The divisor of a cell with few values may be two counts or more. The total that it was divided by settles that.
-    for column in [depth] if depth is not None else [] if is_complete else hints:
-        if _is_even(targets := units * np.where(column > 0, column, np.nan), samples, 0.5):
-            units, depth = _medians(targets, samples) * _inverse(column), column
-            break
-    if depth is None:
-        was_normalized = not _is_even(units, np.zeros_like(samples), 0.5)
-        if was_normalized and not is_complete:  # genes were dropped since, so the units say more than the totals
-            units = np.where(np.isnan(units), np.nanquantile(units, 0.9), units)
-            depth = 1 / units
-        else:
-            units = np.where(np.isnan(units) | (not was_normalized), np.nanmedian(units), units)
-            depth = np.rint(totals / units)
+    units, depth = _units_and_depth(found, samples, depth, hints)
     sizes = size_factors(depth)
     factors = _inverse(np.where(np.isnan(units), 1, units * sizes))
     is_standard = form.log_scale == 1 and np.allclose(factors[totals > 0], 1, rtol=1e-5, atol=0)
     scaling = None if is_standard else LogScaling(form.log_scale, factors)
     return Normalization("log_normalized", sizes, scaling, _target_sum(totals * factors, depth, sizes))
+
+
+def _units_and_depth(
+    found: CellTotals, samples: np.ndarray, depth: np.ndarray | None, hints: Iterable[np.ndarray]
+) -> tuple[np.ndarray, np.ndarray]:
+    """For normalised counts: the value of one count in each cell, and the cell's total count before normalising.
+
+    Normalising multiplies a cell's counts by `target / depth`, which is the unit. So the depth comes from the first of
+    these that holds:
+
+    1. A column times the units is the same target in most cells of a sample. It is then the depth, and also corrects
+       the unit of a cell whose few values happen to be multiples of two counts or more.
+    2. The user gave a depth that is not the one that was divided by. It is used all the same.
+    3. The totals differ although the cells were normalised, so genes were dropped since. Depth goes as 1 / unit.
+    4. Every gene is there, and the depth is the total in units.
+    """
+    units, totals = found.units, found.totals
+    has_all_genes = _is_even(np.where(totals > 0, totals, np.nan), samples, LEAST_SHARE)
+    columns = [depth] if depth is not None else [] if has_all_genes else hints
+    for column in columns:
+        targets = units * np.where(column > 0, column, np.nan)
+        if _is_even(targets, samples, 0.5):
+            return _medians(targets, samples) * _inverse(column), column
+    if depth is not None:
+        return units, depth
+    was_normalized = not _is_even(units, np.zeros_like(samples), 0.5)
+    if was_normalized and not has_all_genes:
+        units = np.where(np.isnan(units), np.nanquantile(units, 0.9), units)  # a cell with none of the genes is shallow
+        return units, 1 / units
+    units = np.where(np.isnan(units) | (not was_normalized), np.nanmedian(units), units)
+    return units, np.rint(totals / units)
 
 
 def _target_sum(normalized_totals: np.ndarray, depth: np.ndarray | None, sizes: np.ndarray) -> float:

@@ -16,12 +16,16 @@ LEAST_SHARE = 0.9
 """Of the cells, for a claim about all of them."""
 
 _USUAL_LOG_SCALES = (1.0, np.log(2), np.log(10))
-_LARGEST_LOGARITHM = 40.0
+_LARGEST_LOGARITHM = 40.0  # even in base 2, that is a million millions
 _LARGEST_TYPICAL_COUNT = 500  # whole numbers above it are intensities
-_LEAST_SIZE_VARIATION = 1.7
-_LEAST_SKEWNESS = 0.5
+_LEAST_SIZE_VARIATION = 1.7  # chance gives the probed cells' sums up to 1.5 times the variance of independent genes
+_LEAST_SKEWNESS = 0.5  # four times what chance gives the median gene of symmetric values
 _LEAST_SPREAD = 0.1  # of the mean value
-_DISTORTION = 1.137 ** np.arange(N_SMALLEST)
+_DISTORTION = 1.137 ** np.arange(N_SMALLEST)  # any factor will do that is not near a ratio of small whole numbers
+# Fractional counts: a tenth of the values are next to nothing, and the others are small, as no intensities are.
+_NEXT_TO_NOTHING, _LEAST_EMPTY_SHARE, _LARGEST_FRACTIONAL_COUNT = 0.05, 0.1, 20
+_LEAST_COUNT_SKEWNESS = 1.5  # of those others. On the public tissues, counts have over 2 and logarithms about 1.
+_LEAST_BLOWUP = 2.5  # of the spread of the cells' totals under `expm1`. For logarithms of counts it stays under 2.
 
 
 @dataclass(frozen=True)
@@ -50,10 +54,14 @@ class Form:
     precision: Precision | None = None
     """Set if counts can be recovered."""
     is_raw: bool = False
+    is_fractional: bool = False
+    """Whether raw counts need not be whole, as after molecules were shared out between cells."""
     has_fixed_total: bool = False
     """Set only if counts cannot be recovered."""
     is_unlogged: bool = False
     """Set only if nothing else is known: the values look like intensities."""
+    has_fixed_length: bool = False
+    """Set only if nothing else is known: each cell's squares have the same sum, as do roots of proportions."""
 
     @property
     def is_known(self) -> bool:
@@ -96,6 +104,10 @@ def recognize(probe: np.ndarray, log_base: float | None = None) -> Form:
     for log_scale in [*log_scales, 0.0]:
         if _has_fixed_total(undo_log(probe, log_scale)):
             return Form(log_scale, has_fixed_total=True)
+    if _has_fixed_total(probe**2):
+        return Form(has_fixed_length=True)
+    if _are_fractional_counts(probe):
+        return Form(precision=_SINGLE, is_raw=True, is_fractional=True)
     return Form(is_unlogged=bool(probe.max() > _LARGEST_LOGARITHM and _typical_skewness(probe) > _LEAST_SKEWNESS))
 
 
@@ -164,6 +176,20 @@ def _has_fixed_total(values: np.ndarray) -> bool:
         return False  # values that hardly differ have equal totals anyway
     is_tie = np.diff(totals) <= 2e-6 * totals[1:]
     return bool((np.append(is_tie, False) | np.append(False, is_tie)).mean() >= LEAST_SHARE)
+
+
+def _are_fractional_counts(probe: np.ndarray) -> bool:
+    """Whether values that are not negative are as sparse and as small as counts, and too skewed to be logarithms."""
+    is_empty = probe < _NEXT_TO_NOTHING
+    if not _LEAST_EMPTY_SHARE <= is_empty.mean() < 1 or probe.all():
+        return False
+    seen = probe[~is_empty, None]
+    if np.median(seen) > _LARGEST_FRACTIONAL_COUNT or _typical_skewness(seen) < _LEAST_COUNT_SKEWNESS:
+        return False
+    if probe.max() > _LARGEST_LOGARITHM:
+        return True
+    plain, unlogged = probe.sum(axis=1), np.expm1(probe).sum(axis=1)
+    return bool(unlogged.std() / unlogged.mean() > _LEAST_BLOWUP * plain.std() / plain.mean())
 
 
 def _typical_skewness(probe: np.ndarray) -> float:

@@ -33,20 +33,25 @@ class Features:
     """Genes × features."""
     n_programs: int
 
-    def of(self, sample: SampleExpression, threads: Threads) -> np.ndarray:
-        """Cells × features, with outliers clipped. This is the one pass over the expression of all cells."""
-        weights, n_cells = self.weights.astype(np.float32), len(sample.order)
+    def unclipped(self, sample: SampleExpression, threads: Threads) -> np.ndarray:
+        """Cells × features. This is the one pass over the expression of all cells."""
+        weights = self.weights.astype(np.float32)
 
         def project(block: np.ndarray) -> np.ndarray:
             block -= self.center.astype(block.dtype)
             return block.astype(np.float32, copy=False) @ weights
 
-        features = sample.map_rows(project, np.arange(n_cells), weights.shape[1], threads)
+        features = sample.map_rows(project, np.arange(len(sample.order)), weights.shape[1], threads)
         if not np.isfinite(features).all():
             msg = "The expression is NaN or infinite in some cells. Replace these values, or remove their genes."
             raise ValueError(msg)
+        return features
+
+    def of(self, sample: SampleExpression, threads: Threads) -> np.ndarray:
+        """Cells × features, with outliers clipped."""
+        features = self.unclipped(sample, threads)
         for part in (features[:, : self.n_programs], features[:, self.n_programs :]):
-            part[:] = clip_outliers(part, sample.graph, np.zeros(n_cells, dtype=int))
+            part[:] = clip_outliers(part, sample.graph, np.zeros(len(features), dtype=int))
         return features
 
 

@@ -38,6 +38,8 @@ class Block:
     terms: np.ndarray
     term_values: np.ndarray
     """Rows × `terms` of the mean."""
+    anatomy: np.ndarray
+    """Rows × the further terms of the network's mean."""
     scales: np.ndarray
     """Per row, from `Design`."""
     weights: np.ndarray
@@ -53,6 +55,11 @@ class Block:
             values[rows, :n_genes] -= np.dot(values[rows, n_genes:], own_coefficients)
             values[rows] *= self.scales[rows, None].astype(dtype)
         return values
+
+    def with_anatomy(self, first_term: int) -> Block:
+        """The same block with `anatomy` among its terms, numbered from `first_term`."""
+        terms = np.append(self.terms, first_term + np.arange(self.anatomy.shape[1]))
+        return replace(self, terms=terms, term_values=np.hstack([self.term_values, self.anatomy]))
 
     def working_bytes(self, dtype: type) -> int:
         """About the most memory that a round takes for this block, with its result."""
@@ -120,6 +127,7 @@ def _block(ordering: Ordering, positions: np.ndarray, expression: Rows, design: 
         expression=expression.subset(cells=cells),
         terms=terms,
         term_values=term_values,
+        anatomy=design.anatomy[cells],
         scales=design.scales[cells],
         weights=design.weights[cells[: len(positions)]] * ~is_copy,
     )

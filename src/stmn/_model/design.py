@@ -27,6 +27,8 @@ class Design:
         self._depth = np.empty((n_cells, 0))
         if tissue.size_factors is not None:
             self._depth = depth_terms(tissue.size_factors, tissue.samples)
+        self.anatomy = np.empty((n_cells, 0), dtype=np.float32)
+        """Further terms, which only the network takes out. They come after the `n_terms` others."""
         self.has_unequal_cells = tissue.values != "as_is"
         self.scales, self.weights = np.ones((2, n_cells))
         """The model is fitted to each cell's residuals times its scale, and weighs its part in Λ and in the mean."""
@@ -50,8 +52,14 @@ class Design:
         """The same terms for a tissue of only these cells, to send to another process."""
         part = copy(self)
         part._covariates, part._samples, part._depth = self._covariates[cells], self._samples[cells], self._depth[cells]
-        part.scales, part.weights = self.scales[cells], self.weights[cells]
+        part.scales, part.weights, part.anatomy = self.scales[cells], self.weights[cells], self.anatomy[cells]
         return part
+
+    def with_anatomy(self, terms: np.ndarray) -> Design:
+        """The same, with these cells × terms as `anatomy`."""
+        whole = copy(self)
+        whole.anatomy = terms
+        return whole
 
     def of_cells(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The terms that apply to these cells of one sample, and their values as cells × terms."""
@@ -70,6 +78,8 @@ class Design:
             if len(members):
                 terms, values = self.of_cells(cells[members])
                 means[members] = values @ coefficients[terms]
+        if len(coefficients) > self.n_terms:
+            means += self.anatomy[cells] @ coefficients[self.n_terms :]
         return means
 
     def sample_means_and_effects(self, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

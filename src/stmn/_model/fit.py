@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from distributed import Client
     from tqdm import tqdm
 
+    from stmn._compute.per_sample import PerSample
     from stmn._model.inference.runners import Runner
     from stmn._model.inference.variational import Estimate
     from stmn._model.types import Posterior, Settings, Tissue
@@ -48,8 +49,11 @@ def fit_model(
     n_jobs: int | None = None,
     client: Client | None = None,
     progress: bool | None = None,
+    anatomy: PerSample[np.ndarray] | None = None,
 ) -> Posterior:
     """Fit the model. Only Gibbs sampling uses `rng`.
+
+    `anatomy` holds each sample's cells × terms. They are taken out of the gene covariance, and left in that of cells.
 
     `client` runs the rounds over all cells. If its workers hold the expression, they do all the work but the pilot's.
     """
@@ -59,12 +63,16 @@ def fit_model(
     ):
         design = Design(tissue, center=settings.center)
         study: LocalCells | WorkerCells
+        n_anatomy_terms = 0 if anatomy is None else max(anatomy.gather(_width))
         if isinstance(tissue.expression, WorkerRows):
-            study = WorkerCells(tissue.expression, tissue.coordinates, design, settings, threads, bar)
+            study = WorkerCells(tissue.expression, tissue.coordinates, design, anatomy, settings, threads, bar)
         else:
+            if anatomy is not None:
+                terms = np.concatenate(list(anatomy.gather(np.asarray)))
+                design = design.with_anatomy(terms[np.argsort(np.argsort(tissue.samples, kind="stable"))])
             study = LocalCells.of_tissue(tissue, design, settings, threads, bar, client)
         schedule = _Schedule(study, design, tissue.expression.shape, settings, threads, bar)
-        estimate, converged = schedule.converge()
+        estimate, converged = schedule.converge(n_anatomy_terms)
         if settings.method == "gibbs":
             assert isinstance(study, LocalCells)
             curvature = schedule.variational.curvature * count_cells(study.blocks) / count_cells(schedule.pilot)
@@ -72,6 +80,10 @@ def fit_model(
             converged = True
         del schedule  # the blocks' index tables are the largest thing held
         return assemble(estimate, study, design, settings, bar, converged=converged)
+
+
+def _width(terms: np.ndarray) -> int:
+    return terms.shape[1]
 
 
 class _Schedule:
@@ -117,7 +129,7 @@ class _Schedule:
         if study is not thinned:
             study.arrange(self.variational.state.prior)
 
-    def converge(self) -> tuple[Estimate, bool]:
+    def converge(self, n_anatomy_terms: int) -> tuple[Estimate, bool]:
         """Run rounds on the pilot and then on all cells. Also says whether they settled within the limit."""
         is_whole = self._is_whole
         on_pilot = LocalRunner(self.pilot, self._threads)
@@ -129,7 +141,7 @@ class _Schedule:
                 self.variational.sweep(runner)
             while (change := self._round(runner, kernels=is_whole)) > self._tolerance and self._has_rounds_left(0):
                 pass
-            return self.variational.estimate(runner), change <= self._tolerance
+            return self.variational.estimate(runner, n_anatomy_terms), change <= self._tolerance
 
     def _round(self, runner: Runner, *, kernels: bool) -> float:
         """Gives the largest change of a partial correlation, apart from the pairs that need not settle."""

@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Literal
+
+import numpy as np
 
 if TYPE_CHECKING:
     from collections.abc import Callable
 
-    import numpy as np
     from scipy import sparse
 
     from stmn._compute.per_sample import WorkerSamples
     from stmn._counts.normalization import Values
     from stmn._matrix import Rows
+    from stmn._model.prior.genes import GenePosterior
 
 
 @dataclass(frozen=True)
@@ -58,6 +61,8 @@ class Settings:
     n_chains: int = 1
     store_obsp: bool = True
     """Whether the factor and the correlations of near cells are wanted."""
+    spatial_mean: bool = False
+    """Whether the network takes the anatomy out. Releases before 0.3.0 did not, and stored no such entry."""
 
     @property
     def iterations(self) -> int:
@@ -86,14 +91,10 @@ class FittedCells:
 class Posterior:
     """A fitted model, with cells and genes in the order of the input."""
 
-    gene_covariance: np.ndarray
-    """Posterior mean of Λ. The identity with `method="map"`."""
-    whitened_covariance: np.ndarray
-    """`Yᵀ E[Σ⁻¹] Y / degrees_of_freedom` about the mean: the genes' covariance without space, before shrinkage."""
-    prior_scale: np.ndarray
-    """The diagonal of Ψ."""
-    degrees_of_freedom: float
-    """Cells, less exact copies and less the parameters of the mean."""
+    genes: GenePosterior
+    """That of Λ, about the mean and any spatial mean."""
+    has_independent_genes: bool
+    """Whether Λ was held at the identity, as with `method="map"`."""
     pair_inflation: np.ndarray
     """Genes × genes: the variance of a partial correlation over what independent, equal cells would give."""
     patch_inflation: float
@@ -131,3 +132,23 @@ class Posterior:
     """Whether the rounds met their tolerance. Always true for Gibbs, whose chains are judged from `trace`."""
     n_copies: int
     """Cells with the position and the expression of another. They are given no say in Λ."""
+
+    @cached_property
+    def gene_covariance(self) -> np.ndarray:
+        """The posterior mean of Λ."""
+        return np.eye(len(self.genes.scatter)) if self.has_independent_genes else self.genes.mean
+
+    @cached_property
+    def whitened_covariance(self) -> np.ndarray:
+        """`Yᵀ E[Σ⁻¹] Y / degrees_of_freedom` about the mean: the genes' covariance without space, before shrinkage."""
+        return self.genes.scatter / self.genes.n_cells
+
+    @property
+    def prior_scale(self) -> np.ndarray:
+        """The diagonal of Ψ."""
+        return self.genes.prior_scale
+
+    @property
+    def degrees_of_freedom(self) -> float:
+        """Cells, less exact copies and less the parameters of the mean."""
+        return float(self.genes.n_cells)

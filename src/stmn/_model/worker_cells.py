@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 
     from tqdm import tqdm
 
-    from stmn._compute.per_sample import WorkerSamples
+    from stmn._compute.per_sample import PerSample, WorkerSamples
     from stmn._geometry.frame import Sample, SampleSummary
     from stmn._geometry.ordering import Ordering
     from stmn._matrix import Rows
@@ -72,6 +72,7 @@ class WorkerCells:
         expression: WorkerRows,
         coordinates: np.ndarray,
         design: Design,
+        anatomy: PerSample[np.ndarray] | None,
         settings: Settings,
         threads: Threads,
         bar: tqdm,
@@ -80,6 +81,8 @@ class WorkerCells:
         self._cells, self._threads, self._bar = expression.cells, threads, bar
         positions, designs = (coordinates[cells] for cells in self._cells), map(design.of_section, self._cells)
         self.blocks = expression.sections.then(_standardize, range(len(self._cells)), positions, designs)
+        if anatomy is not None:
+            self.blocks = self.blocks.paired_with(anatomy).then(_with_anatomy)
         self.n_samples, self._updated = len(self._cells), self.blocks
         self.summaries: list[SampleSummary] = []
 
@@ -141,6 +144,10 @@ class WorkerCells:
 def _standardize(expression: Rows, index: int, positions: np.ndarray, design: Design) -> _Section:
     sample = standard_sample(index, np.arange(len(positions)), positions, expression, _ONE_THREAD)
     return _Section(sample, expression, design)
+
+
+def _with_anatomy(pair: tuple[_Section, np.ndarray]) -> _Section:
+    return replace(pair[0], design=pair[0].design.with_anatomy(pair[1]))
 
 
 def _thin(section: _Section, *, share: float, fewest: int) -> _Pilot:

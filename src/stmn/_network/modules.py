@@ -11,14 +11,18 @@ from scipy import linalg, sparse
 from scipy.special import ndtri
 
 from stmn._compute import compiled
+from stmn._counts.detection import least_error, supporting_cells
+from stmn._network.pairs import pair_values
 from stmn._stats.correlations import unit_diagonal
 
 if TYPE_CHECKING:
     from collections.abc import Callable, Iterable
 
     from stmn._matrix.sparse_rows import SparseRows
+    from stmn._network.edges.network import Network
 
 _FAMILY_ERROR = 0.2
+_WIDEST_NULL = 1.5  # a wider bulk of correlations is taken for real ones
 _LINKS_PER_GENE = 15
 # The least cut between two parts for them to be joined, as ratios to the cuts within them: the total weight of the
 # cut links, and the weight of a typical one.
@@ -43,17 +47,15 @@ class Modules:
 
 
 def find_modules(
-    covariance: np.ndarray,
-    fisher_z: np.ndarray,
-    standard_error: np.ndarray,
+    network: Network,
     *,
     resolution: float,
     min_genes: int,
     rng: np.random.Generator,
 ) -> Modules:
-    """Modules from the whitened covariance and the estimates of the edges."""
-    correlation = unit_diagonal(covariance)
-    strengths = _link_strengths(correlation, fisher_z, standard_error)
+    """Modules from a network's whitened covariance and its edges."""
+    correlation = unit_diagonal(network.whitened_covariance)
+    strengths = _link_strengths(correlation, network)
     communities = [genes for genes in _communities(strengths, resolution, rng) if len(genes) >= min_genes]
     communities.sort(key=lambda genes: (-len(genes), genes.min()))
 
@@ -119,16 +121,22 @@ def _weighted_sums(
     return scores
 
 
-def _link_strengths(correlation: np.ndarray, fisher_z: np.ndarray, standard_error: np.ndarray) -> np.ndarray:
+def _link_strengths(correlation: np.ndarray, network: Network) -> np.ndarray:
     """The variance that two genes share, where it is more than chance would give any pair, and else zero.
 
     Plain and partial correlations both count. A program of many genes spreads its partial correlations too thin for
-    any to stand out, while its plain correlations stay high. The error of the former also serves for the latter.
+    any to stand out, while its plain correlations stay high. The error of the latter follows from that of the former.
     """
     n_genes = len(correlation)
-    chance = np.tanh(-ndtri(_FAMILY_ERROR / (n_genes * (n_genes - 1))) * standard_error)
-    shared = np.maximum(correlation**2, np.tanh(fisher_z) ** 2)
-    strengths = np.where(shared > chance**2, shared, 0)
+    chance, error = -ndtri(_FAMILY_ERROR / (n_genes * (n_genes - 1))), network.standard_error
+    is_link, plain = np.abs(network.fisher_z) > chance * error, np.arctanh(np.clip(correlation, -0.999, 0.999))
+    if (cells := network.n_cells) is not None:
+        # In few cells of unequal depth, plain correlations are the noisier. Their bulk shows by how much.
+        spread = np.quantile(np.abs(pair_values(plain / error)), 0.75) / ndtri(0.875)
+        error = error * np.clip(spread**2, 1, _WIDEST_NULL)
+        error = np.maximum(error, least_error(plain, supporting_cells(plain, cells, cells.max())))
+    is_link |= np.abs(plain) > chance * error
+    strengths = np.where(is_link, np.maximum(correlation**2, np.tanh(network.fisher_z) ** 2), 0)
     np.fill_diagonal(strengths, 0)
     return strengths
 

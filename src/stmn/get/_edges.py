@@ -76,25 +76,28 @@ def edges(
     `gene_1`, `gene_2`
         The genes, in the order of the fit.
     `partial_correlation`
-        The posterior estimate, which is shrunk toward zero. With `"glasso"`, that of the sparse model.
+        The size of the edge, which tables and figures use. For a pair that is not clearly an edge it is shrunk toward
+        zero. With `"glasso"`, it is that of the sparse model.
     `correlation`
-        The posterior correlation, with space taken out but not the other genes.
+        The posterior correlation, with space taken out but not the other genes. It is shrunk toward zero.
     `lower`, `upper`
-        A 95% interval for the partial correlation, widened if need be to hold `partial_correlation`.
+        A 95% interval for the partial correlation.
     `p_value`, `q_value`
         The test for no partial correlation, or for none above `min_size`, and its Benjamini-Hochberg correction
         over all fitted pairs.
     `debiased_partial_correlation`
-        The estimate with the shrinkage undone, on which the interval and the test rest. It is noisier, but can be
-        compared between fits of different size.
+        The estimate with no shrinkage, on which the interval and the test rest. For a clear edge it is
+        `partial_correlation`, except in a fit with `values="as_is"` or `prior="paper"`, which shrinks every pair.
     `direct`
         Whether the edge has a q-value up to 0.05 and is still clear once the counting noise of the genes' other
         partners is undone. An edge that is not direct may be a path through a third gene that is counted too poorly.
     `latent_correlation`
         The correlation with counting noise taken out, which can be compared between tissues of different depth. It is
         rough for rarely seen genes, and equals `correlation` if the counts are not known.
+    `n_cells`
+        The cells in which both genes are detected. However large an edge is, few cells make it uncertain.
 
-    The last two are missing for a fit by release 0.1.0.
+    A fit by release 0.2.0 lacks the last column, and one by 0.1.0 the last three.
 
     Examples
     --------
@@ -145,7 +148,7 @@ def edge_table(
         pair_values(network.fisher_z), pair_values(network.standard_error), np.arctanh(min(min_size, 1 - 1e-9))
     )
     q = q_values(p, exact_up_to=fdr if by_q_value else 1)
-    partial = network.partial_correlation
+    partial = network.shown_size
     if isinstance(network, GeneFit) and network.settings.method == "map":
         warn("A fit with `method='map'` takes the genes to be independent, so it has no edges. Fit with `method='vi'`.")
         pairs = np.empty(0, dtype=np.int64)
@@ -178,6 +181,8 @@ def edge_table(
     )
     if network.direct is not None:
         table["direct"], table["latent_correlation"] = network.direct[entries], latent_correlation(network)[entries]
+    if network.n_cells is not None:
+        table["n_cells"] = network.n_cells[entries].astype(np.int64)
     return table
 
 

@@ -35,8 +35,8 @@ def gene_correlation(
     adata
         Data after :func:`stmn.tl.fit`.
     partial
-        Whether to give each pair's correlation given all other fitted genes. These values are shrunk toward zero,
-        the more so the more genes there are for the cells. :func:`stmn.get.edges` tests them.
+        Whether to give each pair's correlation given all other fitted genes. Those that are not clearly edges are
+        shrunk toward zero, the more so the more genes there are for the cells. :func:`stmn.get.edges` tests them.
     $fit_key
     $table_key
     latent
@@ -56,6 +56,6 @@ def gene_correlation(
     fit = read_gene_fit(adata, fit_key)
     if latent:
         require_new_fit(fit, "`latent=True`")
-    values = latent_correlation(fit) if latent else fit.partial_correlation if partial else fit.gene_correlation
+    values = latent_correlation(fit) if latent else fit.shown_size if partial else fit.gene_correlation
     genes = to_symbols(adata, fit.genes, gene_symbols)
     return pd.DataFrame(values, index=genes, columns=genes.copy(), copy=True)

@@ -10,6 +10,7 @@ import pandas as pd
 from stmn._docs import doc_params
 from stmn._input.dataset import unwrap
 from stmn._input.genes.symbols import to_symbols
+from stmn._keywords import also_named
 from stmn._store.modules import read_module_scores, read_module_table
 
 if TYPE_CHECKING:
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
 
 
 @doc_params
+@also_named(key="module_key")
 def modules(
     adata: AnnData | SpatialData,
     *,

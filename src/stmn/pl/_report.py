@@ -85,11 +85,11 @@ def report(
     if path.is_dir():
         msg = f"`path` must name a file, such as {str(path / 'report.html')!r}, not a folder."
         raise ValueError(msg)
-    adata, chosen, comparisons = stored.results(
+    table, chosen, comparisons = stored.results(
         adata, fit_key=fit_key, key=key, module_key=module_key, table_key=table_key
     )
     steps = [*chosen.values(), *comparisons]
-    samples = sections(adata, steps[0].key)
+    samples, adata = sections(adata, steps[0].key, table_key=table_key), table
 
     try:
         expression = stored.expression(adata, steps[0])

@@ -40,6 +40,8 @@ if TYPE_CHECKING:
     from stmn._input.genes.choice import GeneChoice
     from stmn._network.comparison.differences import GroupEstimate
 
+_INHERITED = ("prior", "center", "n_neighbors", "spatial_mean")
+
 
 @doc_params
 @recording_warnings()
@@ -80,9 +82,9 @@ def compare_networks(
     whose variance is learned from all edges together. A replicate with cells in both groups is compared with itself.
     With one replicate in each group, a difference is one between these two tissues, whatever its cause.
 
-    An earlier :func:`stmn.tl.fit` is not needed. If there is one, it gives the prior, `center`, `n_neighbors`, and
-    whichever of `library_key`, `layer`, `mask_var`, `spatial_key`, `covariates`, `values`, `depth_key` and `use_raw`
-    are left out here.
+    An earlier :func:`stmn.tl.fit` is not needed. If there is one, it gives the prior, `center`, `n_neighbors`,
+    `spatial_mean`, and whichever of `library_key`, `layer`, `mask_var`, `spatial_key`, `covariates`, `values`,
+    `depth_key` and `use_raw` are left out here.
 
     Parameters
     ----------
@@ -145,7 +147,7 @@ def compare_networks(
     if given.keys() & {"layer", "use_raw"}:  # another matrix, of which the fit knows nothing
         source = replace(source, layer=None, use_raw=False, values="as_is" if settings.prior == "paper" else "auto")
     if values == "as_is":
-        source = replace(source, depth_key=None)
+        source, settings = replace(source, depth_key=None), replace(settings, spatial_mean=False)
     source = make_source(adata, **(asdict(source) | given))
 
     members = choose_groups(adata, groupby, groups, reference, min_cells=min_cells)
@@ -206,9 +208,9 @@ def compare_networks(
 def _inherit(dataset: Dataset, fit_key: str | None) -> tuple[Source, Settings, GeneChoice]:
     """The input, the settings and the remaining genes of the fit, or else the defaults."""
     if fit_key is None or (fit_key == "stmn" and fit_key not in dataset.adata.uns):
-        return Source(), Settings(), AUTO
+        return Source(), Settings(spatial_mean=True), AUTO
     fit = read_gene_fit(dataset.adata, fit_key)
-    settings = Settings(prior=fit.settings.prior, center=fit.settings.center, n_neighbors=fit.settings.n_neighbors)
+    settings = Settings(**{name: getattr(fit.settings, name) for name in _INHERITED})
     names = dataset.expression(fit.source).genes
     return fit.source, settings, names[names.isin(fit.genes)]
 

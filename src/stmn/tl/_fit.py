@@ -15,7 +15,7 @@ from stmn._input.source import make_source
 from stmn._input.tissue import read_tissue
 from stmn._store.fit import FIT, write_fit
 from stmn._store.records import check_writable
-from stmn.tl._fitting import fit_network, warn_of_doubts
+from stmn.tl._fitting import fit_network, warn_of_doubts, warn_of_weak_values
 
 if TYPE_CHECKING:
     from collections.abc import Sequence
@@ -56,6 +56,7 @@ def fit(
     values: Literal["auto", "counts", "log_normalized", "as_is"] = "auto",
     depth_key: str | None = None,
     use_raw: bool = False,
+    spatial_mean: bool | None = None,
 ) -> AnnData | None:
     """Estimate the covariance between genes and the covariance between cells, each in the light of the other.
 
@@ -116,6 +117,10 @@ def fit(
     $values
     $depth_key
     $use_raw
+    spatial_mean
+        Whether the network gives each gene a mean of its own in every region of the tissue, and lets it follow the
+        cell's surroundings. Without that, the markers of a layer with sharp borders are joined. The cell covariance and
+        the domains keep the anatomy either way. By default it is on, unless `values="as_is"` or `prior="paper"`.
 
     Returns
     -------
@@ -153,6 +158,7 @@ def fit(
         n_jobs=n_jobs,
         client=client,
         store_obsp=store_obsp,
+        spatial_mean=values != "as_is" and prior != "paper" if spatial_mean is None else spatial_mean,
     )
     rng = np.random.default_rng(rng)
     source = make_source(
@@ -171,6 +177,8 @@ def fit(
         data.tissue, settings, rng=rng, n_jobs=n_jobs, progress=progress, client=client
     )
     warn_of_doubts(posterior, settings)
+    if method != "map":
+        warn_of_weak_values(data.tissue, network, guessed_values=source.values == "auto")
     return write_fit(
         dataset,
         key_added,

@@ -7,14 +7,18 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from stmn._compute import Threads
+from stmn._domains.anatomy import anatomy_terms
+from stmn._domains.spatial_expression import SpatialExpression
 from stmn._input.checks.messages import first_few, warn
 from stmn._model.fit import fit_model
 from stmn._model.inference.diagnostics import MAX_R_HAT, MIN_SAMPLE_SIZE, diagnose_chains
 from stmn._network.edges.network import estimate_network, independent_network
+from stmn._network.pairs import pair_values
 
 if TYPE_CHECKING:
     from distributed import Client
 
+    from stmn._compute.per_sample import PerSample
     from stmn._input.cells.groups import Group
     from stmn._model.types import Posterior, Settings, Tissue
     from stmn._network.edges.network import Network
@@ -23,6 +27,8 @@ _BREAKDOWN = (
     "The fit{of} broke down numerically, and nothing was stored. This happens if the expression has no noise of its "
     "own: set `layer` to values that are not imputed or smoothed, and remove samples in which all cells are alike."
 )
+_FEWEST_COUNTS = 10  # in the benchmarks, a cell with this many shows next to no planted edge
+_FEWEST_PAIRS, _LARGEST_COMMON_Z = 45, 0.75  # chance moves the median of so many standard normal values by 0.2
 
 
 class Fitted(NamedTuple):
@@ -47,12 +53,16 @@ def fit_network(
     """Fit the model, refuse an unsound result, and test the edges. Messages name any `group`."""
     of = "" if group is None else f" of the group {group!r}"
     try:
-        posterior = fit_model(tissue, settings, rng=rng, n_jobs=n_jobs, client=client, progress=progress)
-        _check_sound(posterior, of)
-        if settings.method == "map":
-            return Fitted(posterior, independent_network(posterior), posterior.gene_covariance)
         with Threads(n_jobs) as threads:
-            return Fitted(posterior, *estimate_network(posterior, tissue, threads))
+            anatomy = _anatomy(tissue, threads) if settings.spatial_mean else None
+            posterior = fit_model(
+                tissue, settings, rng=rng, n_jobs=n_jobs, client=client, progress=progress, anatomy=anatomy
+            )
+            _check_sound(posterior, of)
+            if settings.method == "map":
+                return Fitted(posterior, independent_network(posterior, tissue, threads), posterior.gene_covariance)
+            network, covariance = estimate_network(posterior, tissue, threads, has_spatial_mean=settings.spatial_mean)
+        return Fitted(posterior, network, covariance)
     except np.linalg.LinAlgError as error:
         raise ValueError(_BREAKDOWN.format(of=of)) from error
 
@@ -83,6 +93,30 @@ def warn_of_doubts(posterior: Posterior, settings: Settings, group: str | None =
                 f"and the effective sample size at least {MIN_SAMPLE_SIZE}. Raise `n_iter`, and see "
                 "`stmn.get.diagnostics` and `stmn.pl.trace`."
             )
+
+
+def warn_of_weak_values(tissue: Tissue, network: Network, *, guessed_values: bool) -> None:
+    """Warn if the cells are too shallow for a network, or if values taken as is tie all genes together."""
+    statistics = pair_values(network.fisher_z / network.standard_error)
+    if tissue.has_counts and tissue.target_sum <= _FEWEST_COUNTS and not np.any(network.direct):
+        warn(
+            f"A typical cell has too few counts ({tissue.target_sum:.0f}) to show which genes vary together, so "
+            "finding no edge says nothing. Sum the cells or spots into larger bins."
+        )
+    is_tied = len(statistics) >= _FEWEST_PAIRS and np.median(statistics) < -_LARGEST_COMMON_Z
+    if tissue.values == "as_is" and guessed_values and is_tied:
+        warn(
+            "Most pairs of genes are negatively linked, as when values were normalised within each cell: Pearson "
+            "residuals, roots of proportions or centred logarithms. These edges are artefacts. Give the raw counts, "
+            "with `layer` or `use_raw`."
+        )
+
+
+def _anatomy(tissue: Tissue, threads: Threads) -> PerSample[np.ndarray] | None:
+    cells = SpatialExpression.from_positions(
+        tissue.expression, tissue.coordinates, tissue.samples, threads, is_log_normalized=tissue.values != "as_is"
+    )
+    return anatomy_terms(cells, threads)
 
 
 def _check_sound(posterior: Posterior, of: str) -> None:

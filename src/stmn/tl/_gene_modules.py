@@ -148,6 +148,4 @@ def _modules_of_fit(fit: GeneFit, resolution: float, min_genes: int, rng: np.ran
     if fit.settings.method == "map":
         msg = "A fit with `method='map'` takes the genes to be independent. Fit with `method='vi'` to find modules."
         raise ValueError(msg)
-    return find_modules(
-        fit.whitened_covariance, fit.fisher_z, fit.standard_error, resolution=resolution, min_genes=min_genes, rng=rng
-    )
+    return find_modules(fit, resolution=resolution, min_genes=min_genes, rng=rng)

@@ -24,12 +24,13 @@ def read_settings(
     n_chains: int,
     n_jobs: int | None,
     client: Any,
+    spatial_mean: bool,
     store_obsp: bool = True,
 ) -> Settings:
     """Check the arguments of `tl.fit` that do not concern the data."""
     check_choice("prior", prior, ("kernel", "paper"))
     check_choice("method", method, ("vi", "gibbs", "map"))
-    for name, flag in (("center", center), ("store_obsp", store_obsp)):
+    for name, flag in (("center", center), ("store_obsp", store_obsp), ("spatial_mean", spatial_mean)):
         if not isinstance(flag, bool | np.bool_):
             msg = f"`{name}` must be True or False, not {flag!r}."
             raise TypeError(msg)
@@ -38,7 +39,17 @@ def read_settings(
     for name, value, least in (("n_iter", n_iter, 1), ("n_burnin", n_burnin, 0), ("n_jobs", n_jobs, -1)):
         if value is not None:
             check_count(name, value, least=least)
-    settings = Settings(prior, method, bool(center), n_neighbors, n_iter, n_burnin, n_chains, bool(store_obsp))
+    settings = Settings(
+        prior,
+        method,
+        bool(center),
+        n_neighbors,
+        n_iter,
+        n_burnin,
+        n_chains,
+        bool(store_obsp),
+        bool(spatial_mean) and method != "map",
+    )
     if method == "gibbs":
         _check_sampler(settings)
     if client is not None:

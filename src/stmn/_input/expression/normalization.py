@@ -49,7 +49,9 @@ def find_normalization(
     if source.values != "auto":
         found = _as_declared(expression, found)
     elif not _holds_everywhere(found):
-        found = CellTotals(Form(is_unlogged=found.form.is_unlogged or found.form.is_raw), *np.empty((2, 0)))
+        found = CellTotals(
+            Form(is_unlogged=found.form.is_raw) if found.form.is_known else found.form, *np.empty((2, 0))
+        )
 
     if found.form.is_known:
         if depth is not None and (is_lost := (depth == 0) & (found.totals > 0)).any():
@@ -94,7 +96,9 @@ def _holds_everywhere(found: CellTotals) -> bool:
     """Whether all cells bear out the form, which a few of them showed."""
     if not found.form.is_known or not np.isfinite(found.totals).all():
         return False
-    return found.form.precision is None or np.isfinite(found.units[found.totals > 0]).mean() >= LEAST_SHARE
+    if found.form.precision is None or found.form.is_fractional:
+        return True
+    return np.isfinite(found.units[found.totals > 0]).mean() >= LEAST_SHARE
 
 
 def _as_declared(expression: Expression, found: CellTotals) -> CellTotals:
@@ -113,7 +117,7 @@ def _as_declared(expression: Expression, found: CellTotals) -> CellTotals:
             "values, as after scaling. Set `layer` or `use_raw` to the counts, or use `values='auto'`."
         )
         raise ValueError(msg)
-    if source.values == "counts" and not _holds_everywhere(found):
+    if source.values == "counts" and not _holds_everywhere(found) and not expression.totals(None).form.is_fractional:
         warn("`values='counts'`, but the expression is not whole numbers. If it is normalised, use `values='auto'`.")
     return found
 
@@ -123,8 +127,15 @@ def _report(form: Form, result: Normalization) -> None:
         warn(
             f"Some or all of the expression looks like intensities or other values that were not logged: {_TAKE_LOGS}."
         )
+    elif form.has_fixed_length:
+        warn(
+            "The expression was normalised within each cell, as to roots of proportions, which joins unrelated genes "
+            "and cannot be corrected. Give the raw counts, with `layer` or `use_raw`."
+        )
     elif form.is_known and not form.is_raw and not form.log_scale:
         warn(f"The expression is normalised but not logged, so its `log1p` is used. To avoid this, {_TAKE_LOGS}.")
+    elif form.is_fractional:
+        logging.getLogger("stmn").info("Found fractional counts, which are taken as counts. `values` overrides this.")
     else:
         logging.getLogger("stmn").info(_FOUND[result.values])
 

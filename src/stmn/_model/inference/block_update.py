@@ -37,6 +37,12 @@ class State:
     """The squared length of a typical cell's whitened residual."""
     dtype: type = np.float64
     """The precision in which blocks are loaded and multiplied. Solves, and sums over blocks, are always double."""
+    n_anatomy_terms: int = 0
+    """How many of `coefficients`, at their end, are those of the anatomy."""
+
+    def with_terms(self, block: Block) -> Block:
+        """The block with all the terms that `coefficients` has."""
+        return block.with_anatomy(len(self.coefficients) - self.n_anatomy_terms) if self.n_anatomy_terms else block
 
     @property
     def n_genes(self) -> int:
@@ -114,6 +120,7 @@ class BlockStatistics:
 
 def update_block(block: Block, state: State, *, prepared: Prepared | None = None) -> BlockStatistics:
     """Update the block's cells, and sum up what they say about the mean and Λ."""
+    block = state.with_terms(block)
     values = block.load(state.coefficients, state.dtype)
     gram, prior = prepared or (state.gram(block, state.whiten(values)), state.prior.on(block))
     cells = CellPosterior(prior.at(state.theta), block.pairs, state.expected_gram(block, gram), state.n_genes)
@@ -134,6 +141,7 @@ def update_block(block: Block, state: State, *, prepared: Prepared | None = None
 
 def block_pair_moments(block: Block, factor: Factor, state: State) -> PairMoments:
     """Of the residuals that `factor` leaves, given the `state` from which it was made."""
+    block = state.with_terms(block)
     scales, counted = factor.inverse_deviations * np.sqrt(block.weights), ~block.is_copy
     residuals = innovations(
         block.load(state.coefficients, state.dtype), block.neighbors, factor.weights, scales, state.dtype

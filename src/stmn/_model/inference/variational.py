@@ -36,6 +36,21 @@ if TYPE_CHECKING:
 
 _FEWEST_VALUES_FOR_SINGLE = 1 << 21  # a smaller fit has little to gain
 _MOST_VARIANCE_INFLATION = 300.0
+_LEAST_VARIANCE = 0.15  # of any combination of standardised genes. Counting noise alone is nearly always more.
+
+
+@dataclass(frozen=True)
+class SpatialMean:
+    """What the anatomy explains, given the cell covariance that was fitted without it."""
+
+    coefficients: np.ndarray
+    """All terms × genes."""
+    scatter: np.ndarray
+    n_terms: float
+
+    def taken_from(self, genes: GenePosterior) -> GenePosterior:
+        """Λ about this mean."""
+        return genes.with_scatter(genes.scatter - self.scatter, genes.n_cells - self.n_terms)
 
 
 @dataclass(frozen=True)
@@ -47,6 +62,7 @@ class Estimate:
     factors: list[Factor]
     pair_moments: PairMoments
     trace: dict[str, np.ndarray]
+    spatial_mean: SpatialMean | None
 
 
 class Variational:
@@ -106,7 +122,7 @@ class Variational:
         share = 0.05 + 0.15 * runner.n_cells / self._n_all_cells
         begin_stage(self._bar, f"Fitting, round {self.n_rounds + 1}", runner.n_cells, share=share)
         self._state_of_last_sweep = self.state
-        moments, plain_squares, log_evidence = self._visit(runner)
+        moments, plain_squares, log_evidence = self._visit(runner, self.state)
         self._history.append((log_evidence / runner.n_cells + log_normalizer(self.state.whitener), self.state.theta))
 
         has_same_blocks, self._blocks, self._n_cells = runner.blocks is self._blocks, runner.blocks, runner.n_cells
@@ -120,27 +136,50 @@ class Variational:
                 self._extrapolate(before)
         return changes
 
-    def estimate(self, runner: Runner) -> Estimate:
+    def estimate(self, runner: Runner, n_anatomy_terms: int) -> Estimate:
         """The result, given the runner of the last sweep. Its trace scales rounds on the pilot up to all cells."""
+        state, spatial_mean = self._state_of_last_sweep, None
+        if n_anatomy_terms:
+            state, spatial_mean = self._fit_spatial_mean(runner, n_anatomy_terms)
         begin_stage(self._bar, "Fitting, last pass", runner.n_cells, share=0.5)
         pair_moments = None
-        for part in runner.pair_moments(self._state_of_last_sweep, self._factors):
+        for part in runner.pair_moments(state, self._factors):
             pair_moments = part.plus(pair_moments)
             self._bar.update(int(part.level_counts.sum()))
         assert pair_moments is not None
         log_likelihoods, thetas = (np.array([column]) for column in zip(*self._history, strict=True))
         trace = {"log_likelihood": self._n_cells * log_likelihoods}
         trace |= self.state.prior.named(np.moveaxis(thetas, 2, 0))
-        return Estimate(self.state, self.genes, self._factors, pair_moments, trace)
+        return Estimate(self.state, self.genes, self._factors, pair_moments, trace, spatial_mean)
 
-    def _visit(self, runner: Runner) -> tuple[Moments, np.ndarray, float]:
-        """The moments, the genes' plain sums of squares and the log evidence, over all of the runner's blocks."""
+    def _fit_spatial_mean(self, runner: Runner, n_terms: int) -> tuple[State, SpatialMean]:
+        """Repeat the last sweep with the anatomy among the terms. Its coefficients start at zero, so no cell moves."""
+        begin_stage(self._bar, "Fitting the anatomy", runner.n_cells, share=0.3)
         state = self._state_of_last_sweep
-        moments, plain_squares, log_evidence = (
-            Moments(state.n_genes, self._design.n_terms),
-            np.zeros(state.n_genes),
-            0.0,
-        )
+        state = replace(state, coefficients=np.pad(state.coefficients, ((0, n_terms), (0, 0))), n_anatomy_terms=n_terms)
+        shift, root, scatter = self._visit(runner, state)[0].regress()
+        is_varying = state.whitener.any(axis=1)
+        explained = (self.genes.scatter - scatter) * np.outer(is_varying, is_varying)
+        mean = SpatialMean(state.coefficients + shift, explained, root.shape[1] + self.genes.n_cells - self._n_cells)
+        whitener = self._for_cells(mean.taken_from(self.genes)).whitener * is_varying[:, None]
+        return replace(state, coefficients=mean.coefficients, whitener=whitener), mean
+
+    def _for_cells(self, genes: GenePosterior) -> GenePosterior:
+        """The Λ in which the cells are measured, kept away from singular.
+
+        The likelihood has no bound: it gains without end by weighting cells away until those that are left lie in a
+        subspace. It finds one if the genes outnumber the cells, or if a fixed total ties a few counts together.
+        """
+        if not isinstance(self.state.prior, KernelPrior):
+            return genes
+        n_genes, n_cells = len(genes.scatter), genes.n_cells
+        least = max((_LEAST_VARIANCE - genes.least_variance) * n_cells, n_genes)
+        return genes.shrunk_by(least if self._design.has_unequal_cells else 2 * n_genes - n_cells)
+
+    def _visit(self, runner: Runner, state: State) -> tuple[Moments, np.ndarray, float]:
+        """The moments, the genes' plain sums of squares and the log evidence, over all of the runner's blocks."""
+        moments = Moments(state.n_genes, len(state.coefficients))
+        plain_squares, log_evidence = np.zeros(state.n_genes), 0.0
         prepared, self._prepared = self._prepared if isinstance(runner, LocalRunner) else {}, {}
         self._factors = []
         for summary in runner.map(partial(_update_block, prepared=prepared), state):
@@ -201,7 +240,8 @@ class Variational:
             self.genes = GenePosterior.with_learned_prior(scatter, degrees, plain_squares)
         else:
             self.genes = GenePosterior.with_unit_prior(scatter, degrees)
-        self._precision = precision = self.genes.whitener @ self.genes.whitener.T
+        whitener = self._for_cells(self.genes).whitener
+        self._precision = precision = whitener @ whitener.T
         is_single = self._is_large and _suits_single_precision(variances, state.coefficients, np.diag(precision))
         state = replace(state, dtype=np.float32 if is_single else np.float64)
         if self._fix_genes:
@@ -216,7 +256,7 @@ class Variational:
             of_intercepts = state.intercept_variances / scale
             state = replace(state, theta=rescale_theta(state.theta, scale), intercept_variances=of_intercepts)
         self._precision = precision / scale
-        whitener = np.where(is_constant[:, None], 0, self.genes.whitener) / np.sqrt(scale)
+        whitener = np.where(is_constant[:, None], 0, whitener) / np.sqrt(scale)
         self.state = replace(state, whitener=whitener, typical_square=len(scatter))
 
     def _extrapolate(self, before: np.ndarray) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Protocol
 
@@ -40,6 +41,9 @@ def assemble(
 ) -> Posterior:
     """Put the samples back together."""
     state, genes, samples = estimate.state, estimate.genes, study.summaries
+    coefficients = state.coefficients
+    if estimate.spatial_mean is not None:
+        genes, coefficients = estimate.spatial_mean.taken_from(genes), estimate.spatial_mean.coefficients
     kernels = state.prior.kernels if isinstance(state.prior, KernelPrior) else []
     hyperparameters = {name: float(value) for name, value in state.prior.named(state.theta).items()}
     variance, sizes = 1.0, [sample.n_cells for sample in samples]
@@ -53,15 +57,13 @@ def assemble(
     ranges, weights = _kernel_tables(kernels, samples)
     metrics = [kernel.metric for kernel in kernels] or [np.eye(sample.axes.shape[1]) for sample in samples]
     return Posterior(
-        gene_covariance=np.eye(state.n_genes) if settings.method == "map" else variance * genes.mean,
-        whitened_covariance=variance * genes.scatter / genes.n_cells,
-        prior_scale=variance * genes.prior_scale,
-        degrees_of_freedom=float(genes.n_cells),
+        genes=replace(genes, scatter=variance * genes.scatter, prior_scale=variance * genes.prior_scale),
+        has_independent_genes=settings.method == "map",
         pair_inflation=estimate.pair_moments.by_pair(),
         patch_inflation=estimate.pair_moments.by_patch(has_unequal_cells=design.has_unequal_cells),
         sample_means=sample_means,
         covariate_effects=covariate_effects,
-        fitted_means=partial(design.means, state.coefficients),
+        fitted_means=partial(design.means, coefficients),
         cell_weights=cells.weights,
         factor=cells.factor,
         cell_order=cells.order,

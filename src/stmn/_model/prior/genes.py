@@ -21,6 +21,8 @@ class GenePosterior:
     n_cells: float
     prior_scale: np.ndarray
     prior_degrees: float
+    least_variance: float = 1.0
+    """Of any combination of the standardised genes. It is known only with the learned prior."""
 
     @classmethod
     def with_unit_prior(cls, scatter: np.ndarray, n_cells: float) -> GenePosterior:
@@ -39,7 +41,22 @@ class GenePosterior:
         eigenvalues = linalg.eigvalsh(scatter / np.sqrt(np.outer(variances, variances)))
         # Collinear genes drive the strength toward zero, but it has to outweigh the rounding errors.
         strength = max(_best_strength(np.maximum(eigenvalues, 0), n_cells), -100 * float(eigenvalues[0]))
-        return cls(scatter, n_cells, strength * variances, len(scatter) + 1 + strength)
+        return cls(scatter, n_cells, strength * variances, len(scatter) + 1 + strength, eigenvalues[0] / n_cells)
+
+    def with_scatter(self, scatter: np.ndarray, n_cells: float) -> GenePosterior:
+        """The posterior under the same kind of prior, for another scatter of the same genes."""
+        if self.prior_degrees == len(scatter):
+            return self.with_unit_prior(scatter, n_cells)
+        return self.with_learned_prior(scatter, n_cells, self.prior_scale)
+
+    def shrunk_by(self, least: float) -> GenePosterior:
+        """The same, if the learned prior is worth `least` cells or more, and else with the prior made that strong."""
+        strength = self.prior_degrees - len(self.scatter) - 1
+        if least <= strength:
+            return self
+        return GenePosterior(
+            self.scatter, self.n_cells, self.prior_scale * least / strength, len(self.scatter) + 1 + least
+        )
 
     @property
     def degrees(self) -> float:

@@ -17,6 +17,7 @@ N_PATCHES = 12
 _FEWEST_PATCH_CELLS = 4
 _SMOOTHEST_GENES, _PAIRS_PER_CLASS = 16, 600
 _LARGEST_NULL_Z, _WIDEST_EMPIRICAL_NULL = 3.5, 1.4
+_WIDEST_NULL = 3.0  # no class of unlinked pairs in the benchmarks' tissues has more than twice the variance
 _ROBUST_ROUNDS = 30
 
 
@@ -72,9 +73,12 @@ def excess_variances(classes: Sequence[np.ndarray], by_patch: np.ndarray, sums: 
     `sums` the correlations and their variances. The spread of the latter also shows patterns that span the tissue
     (Efron's empirical null), but as it includes real co-expression it is trusted only so far.
     """
-    between, within = by_patch.sum(axis=2)
-    z_scores = np.clip(sums[0] * inverse_root(sums[1]), -_LARGEST_NULL_Z, _LARGEST_NULL_Z)
-    ratios = np.maximum(between * inverse_root(within) ** 2, np.minimum(z_scores.var(axis=1), _WIDEST_EMPIRICAL_NULL))
+    z_scores = sums[0] * inverse_root(sums[1])
+    # A real link differs from patch to patch too, and the smoothest genes are often all of one program.
+    is_weak = np.abs(z_scores) <= np.maximum(np.quantile(np.abs(z_scores), 0.25, axis=1)[:, None], _LARGEST_NULL_Z)
+    between, within = (by_patch * is_weak).sum(axis=2)
+    spreads = np.minimum(np.clip(z_scores, -_LARGEST_NULL_Z, _LARGEST_NULL_Z).var(axis=1), _WIDEST_EMPIRICAL_NULL)
+    ratios = np.clip(between * inverse_root(within) ** 2, spreads, _WIDEST_NULL)
     excess = np.zeros(n_genes)
     for members, ratio in zip(classes, ratios, strict=True):
         excess[members] = max(ratio - 1, 0)

@@ -13,13 +13,19 @@ differs from cell to cell, both coefficients are fitted, by Huber's robust regre
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import linalg, optimize
 from scipy.special import ndtri
 
 from stmn._network.pairs import pair_values
+from stmn._stats.correlations import unit_diagonal
+
+if TYPE_CHECKING:
+    from stmn._counts.noise import CountSums
+    from stmn._model.types import Posterior
 
 _CLEAR_EDGE = 4.0  # standard errors
 _N_ROUNDS, _N_REWEIGHTINGS = 5, 6
@@ -40,6 +46,25 @@ class Correction:
     def matrix(self) -> np.ndarray:
         """Genes × genes."""
         return self.vectors * self.coefficients @ self.vectors.T
+
+
+def with_free_total(posterior: Posterior, sums: CountSums, target_sum: float) -> Posterior:
+    """The posterior with the counting noise of the total put back, along the direction a.
+
+    With a few counts in a cell, a fixed total leaves the covariance nearly singular, and its inverse is then all
+    artefact. The identity above holds whatever is added along a. No more is added than theory gives, or than the
+    genes' covariances bear out.
+    """
+    whitened, n_cells = posterior.whitened_covariance, posterior.degrees_of_freedom
+    pattern = np.outer(*[sums.sensitivity / sums.total_gain] * 2)
+    products = pair_values(pattern / np.sqrt(np.outer(np.diag(whitened), np.diag(whitened))))
+    if not (is_used := products > 0).any() or not sums.gain_over_size:
+        return posterior
+    ratios = -pair_values(unit_diagonal(whitened))[is_used] / products[is_used]
+    shown = np.quantile(ratios, 0.5, weights=products[is_used], method="inverted_cdf")
+    added = np.clip(shown, 0, sums.gain_over_size / (n_cells * target_sum))
+    genes = posterior.genes.with_scatter(n_cells * (whitened + added * pattern), n_cells)
+    return replace(posterior, genes=genes)
 
 
 def fit_correction(

@@ -15,9 +15,10 @@ from stmn._network.pairs import pair_values
 from stmn._stats.significance import q_values, two_sided_p
 
 _FDR = 0.05  # of the edges that count as partners
-_MOST_PARTNERS, _GENES_AT_ONCE = 100, 32
-_LARGEST_NOISE_SHARE = 0.9
-_LEAST_PARTNER, _LEAST_DIRECT = 3.0, 3.5  # standard errors, to stay in a regression and to count as direct
+_MOST_PARTNERS, _GENES_AT_ONCE = 100, 32  # limits on time and memory
+_LARGEST_NOISE_SHARE = 0.9  # undoing a larger share would magnify a slope's error more than tenfold
+# Standard errors, to stay in a regression and to count as direct. Chosen on the planted counts of the benchmarks.
+_LEAST_PARTNER, _LEAST_DIRECT = 3.0, 3.5
 
 
 def direct_edges(partial: np.ndarray, error: np.ndarray, noise_shares: np.ndarray) -> np.ndarray:

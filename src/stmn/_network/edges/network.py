@@ -8,9 +8,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from stmn._counts.detection import joint_detections, least_error, supporting_cells
 from stmn._counts.noise import CountSums, column_squares, count_sums, noise_gains
+from stmn._matrix.by_sample import rows_by_sample
 from stmn._matrix.worker_rows import WorkerRows
-from stmn._network.edges.compositional import correcting_transform, fit_correction
+from stmn._network.edges.compositional import correcting_transform, fit_correction, with_free_total
 from stmn._network.edges.direct import direct_edges
 from stmn._network.edges.edge_tests import debias, edge_statistics
 from stmn._stats.correlations import partial_correlations, unit_diagonal
@@ -24,6 +26,7 @@ if TYPE_CHECKING:
 _LEAST_RELIABILITY = 0.05
 _RELIABILITY_ERROR = 3.0  # over the root of the cells with the gene: a lower reliability cannot be told from 0
 _COPY_CORRELATION = 0.98
+_UNSHRUNK_FROM = (2.0, 3.0)  # standard errors. Few pairs pass the first by chance, and few edges lie below the second.
 
 
 @dataclass(frozen=True)
@@ -43,22 +46,36 @@ class Network:
     """`None` in a result of release 0.1.0, as is `reliability`."""
     reliability: np.ndarray | None
     """The share of each gene's variance that is not counting noise: 1 if the counts are not known."""
+    n_cells: np.ndarray | None
+    """The cells in which both genes are detected. `None` in a result of a release before 0.3.0."""
+    size: np.ndarray | None
+    """`partial_correlation` with the shrinkage of clear edges undone. `None` for the plain Gaussian test."""
+
+    @property
+    def shown_size(self) -> np.ndarray:
+        """The partial correlations that tables and figures give."""
+        return self.partial_correlation if self.size is None else self.size
 
 
-def estimate_network(posterior: Posterior, tissue: Tissue, threads: Threads) -> tuple[Network, np.ndarray]:
-    """Test every pair, after whatever correction is valid for the values. Also gives the corrected covariance."""
+def estimate_network(
+    posterior: Posterior, tissue: Tissue, threads: Threads, *, has_spatial_mean: bool
+) -> tuple[Network, np.ndarray]:
+    """Test every pair, after whatever correction is valid for the values. Also gives the corrected covariance.
+
+    Values taken as is, with no spatial mean, get the plain Gaussian test and the posterior's own sizes.
+    """
     sums = None if tissue.values == "as_is" else _count_sums(posterior, tissue, threads)
+    detections = _joint_detections(tissue, threads)
     with threads.lend_to_blas(tissue.expression.shape[1]):
-        return _network(posterior, sums, tissue.target_sum)
+        return _network(posterior, sums, detections, tissue, is_plain=sums is None and not has_spatial_mean)
 
 
-def independent_network(posterior: Posterior) -> Network:
-    """That of a fit which took the genes to be independent."""
-    identity = posterior.gene_covariance
+def independent_network(posterior: Posterior, tissue: Tissue, threads: Threads) -> Network:
+    """The network of a fit that took the genes to be independent."""
+    identity, detections = posterior.gene_covariance, _joint_detections(tissue, threads)
     zeros, ones = np.zeros_like(identity), np.ones_like(identity)
-    return Network(
-        identity.copy(), identity.copy(), posterior.whitened_covariance, zeros, ones, zeros > 0, ones[0].copy()
-    )
+    whitened = posterior.whitened_covariance
+    return Network(identity.copy(), identity.copy(), whitened, zeros, ones, zeros > 0, ones[0].copy(), detections, None)
 
 
 def latent_correlation(network: Network) -> np.ndarray:
@@ -68,6 +85,11 @@ def latent_correlation(network: Network) -> np.ndarray:
         return network.gene_correlation
     reliabilities = np.outer(network.reliability, network.reliability)
     return np.clip(unit_diagonal(network.whitened_covariance) / np.sqrt(reliabilities), -1, 1)
+
+
+def _joint_detections(tissue: Tissue, threads: Threads) -> np.ndarray:
+    rows = rows_by_sample(tissue.expression, tissue.samples, threads)
+    return reduce(np.add, rows.gather(joint_detections, threads=rows.threads))
 
 
 def _count_sums(posterior: Posterior, tissue: Tissue, threads: Threads) -> CountSums:
@@ -91,26 +113,33 @@ def _sums_of_section(section: tuple[FittedCells, Rows], size_factors: np.ndarray
     return count_sums(expression, size_factors, noise_gains(cells.factor, cells.weights, median))
 
 
-def _network(posterior: Posterior, sums: CountSums | None, target_sum: float) -> tuple[Network, np.ndarray]:
-    covariance, whitened, debiased = posterior.gene_covariance, posterior.whitened_covariance, debias(posterior)
-    reliability, noise_shares = np.ones(len(covariance)), np.zeros(len(covariance))
-    if sums is not None:
-        covariance, whitened, debiased = _corrected(posterior, debiased, sums, target_sum)
+def _network(
+    posterior: Posterior, sums: CountSums | None, detections: np.ndarray, tissue: Tissue, *, is_plain: bool
+) -> tuple[Network, np.ndarray]:
+    reliability, noise_shares = np.ones(len(detections)), np.zeros(len(detections))
+    if sums is None:
+        covariance, whitened, debiased = posterior.gene_covariance, posterior.whitened_covariance, debias(posterior)
+    else:
+        posterior = with_free_total(posterior, sums, tissue.target_sum)
+        covariance, whitened, debiased = _corrected(posterior, debias(posterior), sums, tissue.target_sum)
         noise = np.clip(sums.noise / posterior.degrees_of_freedom / np.maximum(np.diag(whitened), 1e-300), 0, 1)
-        least = np.clip(_RELIABILITY_ERROR / np.sqrt(np.maximum(sums.n_detected, 1)), _LEAST_RELIABILITY, 1)
+        least = np.clip(_RELIABILITY_ERROR / np.sqrt(np.maximum(np.diag(detections), 1)), _LEAST_RELIABILITY, 1)
         reliability = np.maximum(1 - noise, least)
         noise_shares = noise * np.diag(np.linalg.inv(unit_diagonal(covariance)))
-    fisher_z, standard_error = edge_statistics(debiased, posterior.patch_inflation, is_corrected=sums is not None)
-    network = Network(
-        gene_correlation=unit_diagonal(covariance),
-        partial_correlation=partial_correlations(covariance),
-        whitened_covariance=whitened,
-        fisher_z=fisher_z,
-        standard_error=standard_error,
-        direct=direct_edges(fisher_z, standard_error, noise_shares),
-        reliability=reliability,
-    )
-    return network, covariance
+    fisher_z, error = edge_statistics(debiased, posterior.patch_inflation, is_corrected=sums is not None)
+    partial, size = partial_correlations(covariance), None
+    if not is_plain:
+        error = np.maximum(error, least_error(fisher_z, supporting_cells(fisher_z, detections, len(tissue.samples))))
+        size = _unshrunk_if_clear(partial, fisher_z, error)
+    direct = direct_edges(fisher_z, error, noise_shares)
+    correlation = unit_diagonal(covariance)
+    return Network(correlation, partial, whitened, fisher_z, error, direct, reliability, detections, size), covariance
+
+
+def _unshrunk_if_clear(shrunk: np.ndarray, fisher_z: np.ndarray, error: np.ndarray) -> np.ndarray:
+    """One size for each pair. A prior that suits the many pairs with no edge shrinks the few with one far too much."""
+    share = np.interp(np.abs(fisher_z) / error, _UNSHRUNK_FROM, (0, 1))
+    return (1 - share) * shrunk + share * np.tanh(fisher_z)
 
 
 def _corrected(

@@ -1,0 +1,109 @@
+"""A tissue's anatomy as terms of a mean, so that the network can leave out what one smooth covariance cannot.
+
+There are two kinds: each cell's region, for sharp borders; and its surroundings, for genes that are far more spatial
+than the rest. The regions are more and rougher than domains, since a term too many costs one degree of freedom.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from stmn._domains.clustering.mixture import Points, bisect, one_hot
+from stmn._domains.labels import evenly_chosen
+from stmn._domains.model import Features
+from stmn._domains.programs.spatial_signal import N_PROGRAMS, find_programs
+
+if TYPE_CHECKING:
+    from scipy import sparse
+
+    from stmn._compute import Threads
+    from stmn._compute.per_sample import PerSample
+    from stmn._domains.clustering.mixture import Classifier
+    from stmn._domains.spatial_expression import SampleExpression, SpatialExpression
+
+# Chosen on the scenario `layers` of docs/benchmarks/edges.md, and on the redrawn Xenium brain.
+_MOST_REGIONS, _MOST_SURROUNDINGS, _CELLS_PER_TERM = 16, 8, 60
+_LEARNING_CELLS, _MIXTURE_ROUNDS, _RIDGE = 3000, 10, 0.02
+_BORDER_ROUNDS, _NEAR_WIDTH = 6, 0.4
+_LEAST_LOG_ODDS = 3.0  # for a cell to cross a border. Where genes make no step there, no cell has such odds.
+
+
+class _Sample(NamedTuple):
+    scores: np.ndarray
+    """Cells × programs, about the sample's mean."""
+    smoothed: np.ndarray
+    surroundings: np.ndarray
+    """The mean scores of each cell's neighbours, without the cell."""
+    near: sparse.csr_array
+    """Gives a mean in which the nearest neighbours count most."""
+    regions: np.ndarray
+
+
+def anatomy_terms(tissue: SpatialExpression, threads: Threads) -> PerSample[np.ndarray] | None:
+    """Each sample's cells × terms. `None` for a tissue too small or with no pattern."""
+    most = len(tissue.samples) // _CELLS_PER_TERM
+    if most < 2 or not (programs := find_programs(tissue, N_PROGRAMS, threads)).has_signal:
+        return None
+    features = Features(programs.center, programs.weights, len(programs.eigenvalues))
+    parts = tissue.parts.then(_score, features=features, smoothing=programs.smoothing, threads=tissue.parts.threads)
+
+    points = Points(tissue.fetch(parts, _smoothed, evenly_chosen(tissue.orders, _LEARNING_CELLS)), _RIDGE)
+    n_regions, n_surroundings = min(most, _MOST_REGIONS), min(most, _MOST_SURROUNDINGS, features.n_programs)
+    memberships = points.refine(one_hot(bisect(points.values, n_regions)[-1]), _MIXTURE_ROUNDS)
+    parts = parts.then(_with_regions, classifier=points.classifier(memberships))
+    for _ in range(_BORDER_ROUNDS):
+        products = sum(parts.gather(_contrast_products, n_regions=n_regions))
+        parts = parts.then(_with_sharper_borders, steps=_steps(products, n_regions, len(tissue.samples)))
+    return parts.then(_terms, n_regions=n_regions, n_surroundings=n_surroundings)
+
+
+def _score(sample: SampleExpression, *, features: Features, smoothing: float, threads: Threads) -> _Sample:
+    scores = features.unclipped(sample, threads)
+    scores -= scores.mean(axis=0, dtype=float).astype(np.float32)
+    around, near = (sample.graph.neighbor_weights(width).astype(np.float32) for width in (1.0, _NEAR_WIDTH))
+    smoothed, surroundings = sample.graph.smooth(scores, smoothing, threads), around @ scores[:, :_MOST_SURROUNDINGS]
+    return _Sample(scores, smoothed, surroundings, near, np.empty(0, dtype=np.int64))
+
+
+def _smoothed(sample: _Sample, cells: np.ndarray) -> np.ndarray:
+    return sample.smoothed[cells]
+
+
+def _with_regions(sample: _Sample, *, classifier: Classifier) -> _Sample:
+    """The region that a cell's neighbours vote for. One drawn round its own noise would take real edges away."""
+    odds = sample.smoothed @ classifier.slopes.T.astype(np.float32) + classifier.intercepts.astype(np.float32)
+    votes = sample.near @ np.eye(odds.shape[1], dtype=np.float32)[odds.argmax(axis=1)]
+    return sample._replace(regions=votes.argmax(axis=1))
+
+
+def _contrast_products(sample: _Sample, *, n_regions: int) -> np.ndarray:
+    """The products of regions and scores, each as a cell's difference from its nearest neighbours."""
+    values = np.hstack([np.eye(n_regions, dtype=np.float32)[sample.regions], sample.scores])
+    values -= sample.near @ values
+    return (values.T @ values).astype(float)
+
+
+def _steps(products: np.ndarray, n_regions: int, n_cells: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each region's level, as the steps at its borders show it, and the precision of what the steps leave."""
+    regions, scores = slice(n_regions), slice(n_regions, None)
+    levels = np.linalg.solve(products[regions, regions] + np.eye(n_regions), products[regions, scores])
+    noise = (products[scores, scores] - products[scores, regions] @ levels) / n_cells
+    noise += 1e-4 * np.trace(noise) / len(noise) * np.eye(len(noise))
+    return levels.astype(np.float32), np.linalg.pinv(noise, hermitian=True).astype(np.float32)
+
+
+def _with_sharper_borders(sample: _Sample, *, steps: tuple[np.ndarray, np.ndarray]) -> _Sample:
+    """Move a cell to a neighbour's region if its own scores clearly have that region's level."""
+    (levels, precision), own = steps, np.eye(len(steps[0]), dtype=np.float32)[sample.regions]
+    slopes = precision @ levels.T
+    shown = sample.scores @ slopes
+    shown -= sample.near @ (shown - (levels @ slopes)[sample.regions])
+    odds = shown - np.diag(levels @ slopes) / 2 + _LEAST_LOG_ODDS * own
+    return sample._replace(regions=np.where(sample.near @ own + own > 0, odds, -np.inf).argmax(axis=1))
+
+
+def _terms(sample: _Sample, *, n_regions: int, n_surroundings: int) -> np.ndarray:
+    regions = np.eye(n_regions, dtype=np.float32)[sample.regions]
+    return np.hstack([regions - regions.mean(axis=0), sample.surroundings[:, :n_surroundings]])
