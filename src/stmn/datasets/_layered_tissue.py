@@ -1,6 +1,6 @@
 """Simulated counts that look like a section of cortex."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
@@ -10,14 +10,11 @@ from scipy import sparse
 from stmn._compute import slices
 from stmn._docs import doc_params
 from stmn._stats.correlations import unit_diagonal
-from stmn.datasets._simulation import cell_table, check_sizes, numbered
+from stmn.datasets._simulation import MODULE_SIZE, cell_table, check_sizes, module_network, numbered, stack_chunks
 
 _LAYER_BORDERS = np.array([0.14, 0.38, 0.55, 0.8])
 _N_LAYERS = len(_LAYER_BORDERS) + 1
 _MICRONS_PER_CELL = 20.0
-_MODULE_SIZE = 10
-_HUB_EDGE, _RING_EDGE = 0.2, 0.25
-_SHARE_REPRESSED = 0.1
 _N_WAVES = 64
 # Standard deviations of log expression
 _LAYER_SD, _FIELD_SD, _CELL_SD, _ABUNDANCE_SD, _DEPTH_SD = 0.35, 0.25, 0.7, 0.5, 0.3
@@ -77,9 +74,9 @@ def layered_tissue(
     sizes = np.bincount(obs["sample"].cat.codes)
     positions = [rng.random((size, 2)) for size in sizes]
     layers = [_curved_layers(section, rng) for section in positions]
-    modules = slices(n_genes, _MODULE_SIZE)
-    networks = [_module_network(module.stop - module.start, rng) for module in modules]
-    counts = _stack_rows(_draw_counts(positions, layers, modules, networks, rng), (n_cells, n_genes))
+    modules = slices(n_genes, MODULE_SIZE)
+    networks = [module_network(module.stop - module.start, rng) for module in modules]
+    counts = stack_chunks(_draw_counts(positions, layers, modules, networks, rng), (n_cells, n_genes))
 
     obs["domain"] = pd.Categorical.from_codes(np.concatenate(layers), numbered("layer", _N_LAYERS))
     module_codes = np.repeat(np.arange(len(modules)), [len(network) for network in networks])
@@ -97,18 +94,6 @@ def _curved_layers(positions: np.ndarray, rng: np.random.Generator) -> np.ndarra
     across, down = positions.T
     bend = 0.08 * np.sin(2 * np.pi * (0.8 * across + rng.random()))
     return np.digitize(down + bend, _LAYER_BORDERS)
-
-
-def _module_network(size: int, rng: np.random.Generator) -> np.ndarray:
-    """Partial correlations with no diagonal. The first gene is the hub."""
-    network = np.zeros((size, size))
-    ring = np.arange(1, size)
-    network[0, ring] = _HUB_EDGE
-    if len(ring) > 1:
-        network[ring, np.roll(ring, 1)] = _RING_EDGE
-    # Flipping the signs of whole genes gives negative edges and keeps the precision positive definite.
-    signs = np.where(rng.random(size) < _SHARE_REPRESSED, -1, 1)
-    return np.maximum(network, network.T) * np.outer(signs, signs)
 
 
 def _edge_table(networks: list[np.ndarray], genes: pd.Index) -> pd.DataFrame:
@@ -145,21 +130,3 @@ def _draw_counts(
                 log_rates[:, module] = log_rates[:, module] @ factor
             log_rates += _DEPTH_SD * rng.standard_normal((len(log_rates), 1), dtype=np.float32)
             yield rng.poisson(np.exp(log_rates) * abundances)
-
-
-def _stack_rows(chunks: Iterable[np.ndarray], shape: tuple[int, int]) -> sparse.csr_matrix:
-    """Join dense chunks of rows without ever holding the result twice, as `sparse.vstack` would."""
-    # Pages that are never written cost no memory, and are handed back at the end.
-    values = np.empty(shape[0] * shape[1], dtype=np.float32)
-    columns = np.empty(len(values), dtype=np.int32)
-    row_lengths, filled = [np.zeros(1, dtype=np.int64)], 0
-    for chunk in chunks:
-        detected = chunk > 0
-        entries = np.flatnonzero(detected)
-        values[filled : filled + len(entries)] = chunk.ravel()[entries]
-        columns[filled : filled + len(entries)] = entries % shape[1]
-        row_lengths.append(detected.sum(axis=1))
-        filled += len(entries)
-    values.resize(filled, refcheck=False)
-    columns.resize(filled, refcheck=False)
-    return sparse.csr_matrix((values, columns, np.concatenate(row_lengths).cumsum()), shape=shape)
