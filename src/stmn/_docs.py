@@ -10,6 +10,13 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 _PARAMETERS = {
     "ax": "The axes to draw on.",
+    "cell_type": "Give the result within this cell type, from :func:`stmn.tl.cell_type_networks`.",
+    "cell_type_key": (
+        "The column of `obs` with each cell's type. Cells with no label are left out. :func:`stmn.tl.cell_types` makes\n"
+        "such a column."
+    ),
+    "client": "A Dask client, whose workers read their own sections if the expression is in zarr: see :doc:`/scaling`.",
+    "networks_key": "The `key_added` of :func:`stmn.tl.cell_type_networks`.",
     "coexpression_key": "The `key_added` of :func:`stmn.tl.coexpression`, under either name.",
     "copy": "Whether to return a copy with the result, and leave `adata` as it is.",
     "domains_key": "The `key_added` of the domains, under either name.",

@@ -6,7 +6,8 @@ from sklearn.metrics import adjusted_rand_score
 from stmn._compute import Threads
 from stmn._domains.clustering.merging import _BALANCE, _cheapest_pair, _consensus, cluster, information
 from stmn._domains.clustering.mixture import Points, bisect, one_hot
-from stmn._domains.labels import evenly_chosen, ordered_by_size, with_every_domain
+from stmn._compute import evenly_chosen
+from stmn._domains.labels import ordered_by_size, with_every_domain
 from stmn._domains.programs.alignment import offset_from_reference, sample_offsets
 
 

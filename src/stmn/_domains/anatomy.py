@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from stmn._compute import evenly_chosen
 from stmn._domains.clustering.mixture import Points, bisect, one_hot
-from stmn._domains.labels import evenly_chosen
 from stmn._domains.model import Features
 from stmn._domains.programs.spatial_signal import N_PROGRAMS, find_programs
 

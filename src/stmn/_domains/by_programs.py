@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from stmn._compute import begin_stage
+from stmn._compute import begin_stage, evenly_chosen
 from stmn._domains.clustering.merging import cluster, information_curve
 from stmn._domains.clustering.mixture import Points, one_hot
-from stmn._domains.labels import evenly_chosen, ordered_by_size, with_every_domain
+from stmn._domains.labels import ordered_by_size, with_every_domain
 from stmn._domains.model import confidence, votes
 from stmn._domains.programs.embedding import Embedding
 from stmn._domains.programs.smoothing import LIGHT_SMOOTHING

@@ -1,18 +1,6 @@
-"""Small steps that both methods take: which cells to learn from, and how to number the domains."""
+"""How both methods number their domains."""
 
 import numpy as np
-
-
-def evenly_chosen(orders: list[np.ndarray], count: int) -> np.ndarray:
-    """About `count` cells, or all if there are no more, at even steps through each sample's maximin order.
-
-    Unlike a random draw, the choice does not depend on the order of the rows.
-    """
-    share = min(count / sum(map(len, orders)), 1)
-    sizes = [int(np.ceil(share * len(order))) for order in orders]
-    return np.concatenate(
-        [order[np.arange(size) * len(order) // size] for order, size in zip(orders, sizes, strict=True)]
-    )
 
 
 def ordered_by_size(labels: np.ndarray, cell_order: np.ndarray) -> np.ndarray:

@@ -9,8 +9,8 @@ from scipy.sparse.linalg import LinearOperator, eigsh
 from scipy.spatial.distance import cdist
 from threadpoolctl import threadpool_limits
 
-from stmn._compute import split_by_sample
-from stmn._domains.labels import evenly_chosen, ordered_by_size
+from stmn._compute import evenly_chosen, split_by_sample
+from stmn._domains.labels import ordered_by_size
 from stmn._domains.types import Curve, Domains
 from stmn._model.posterior.cell_covariance import CellCovariance
 

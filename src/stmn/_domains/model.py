@@ -7,9 +7,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from stmn._compute import slices
+from stmn._compute import evenly_chosen, slices
 from stmn._compute.block_sizes import TASK_CELLS
-from stmn._domains.labels import evenly_chosen
 from stmn._domains.programs.smoothing import clip_outliers
 
 if TYPE_CHECKING:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from stmn._compute import slices, split_by_sample
+from stmn._compute import in_cell_order, slices, split_by_sample
 from stmn._compute.block_sizes import TASK_VALUES
 from stmn._compute.per_sample import LocalSamples
 from stmn._geometry.frame import standard_sample
@@ -137,8 +137,7 @@ class SpatialExpression:
         self, parts: PerSample, function: Callable[..., np.ndarray], cells: np.ndarray, **shared: Any
     ) -> np.ndarray:
         """A row for each of `cells`, from `function(part, its own rows among them, **shared)`."""
-        fetched = np.concatenate(list(parts.gather(function, self.own_rows(cells), **shared)))
-        return fetched[np.argsort(np.argsort(self.samples[cells], kind="stable"))]
+        return in_cell_order(parts.gather(function, self.own_rows(cells), **shared), self.samples[cells])
 
     def assemble(self, by_sample: Iterable[tuple[np.ndarray, ...]]) -> list[np.ndarray]:
         """Arrays with a row for every cell, from the same arrays for each sample in turn."""

@@ -36,6 +36,8 @@ class Dataset:
         self.adata, self.spatialdata = adata, spatialdata
         self.centroids: dict[str, np.ndarray] = {}
         """The positions that came from the SpatialData's elements, by the key of `obsm` that they are stored under."""
+        self.shared: dict[Any, Any] = {}
+        """What one tool has worked out and the next may need, by a key that says what it was worked out from."""
         self._findings: defaultdict[tuple[str | None, bool], dict[Any, Any]] = defaultdict(dict)
 
     def coordinates(self, spatial_key: str) -> np.ndarray:

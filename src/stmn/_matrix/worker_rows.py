@@ -29,11 +29,19 @@ class WorkerRows:
         """Cells × genes."""
         return sum(map(len, self.cells)), self.n_genes
 
-    def subset(self, *, genes: np.ndarray) -> WorkerRows:
-        """These genes, given by their positions here."""
-        if np.array_equal(genes, np.arange(self.n_genes)):
-            return self
-        return replace(self, sections=self.sections.then(Rows.subset, genes=genes), n_genes=len(genes))
+    def subset(self, *, cells: np.ndarray | None = None, genes: np.ndarray | None = None) -> WorkerRows:
+        """These genes, and these cells in rising order. A section that has none of the cells is left out."""
+        rows = self
+        if cells is not None:
+            numbers = np.full(self.shape[0], -1)
+            numbers[cells] = np.arange(len(cells))
+            kept = {at: found for at, own in enumerate(self.cells) if len(found := np.flatnonzero(numbers[own] >= 0))}
+            sections = replace(self.sections, futures=[self.sections.futures[at] for at in kept])
+            own_numbers = [numbers[self.cells[at][found]] for at, found in kept.items()]
+            rows = WorkerRows(sections.then(_of_cells, kept.values()), own_numbers, self.n_genes)
+        if genes is None or np.array_equal(genes, np.arange(self.n_genes)):
+            return rows
+        return replace(rows, sections=rows.sections.then(Rows.subset, genes=genes), n_genes=len(genes))
 
     def with_scaling(self, scaling: LogScaling | None) -> WorkerRows:
         """The same cells and genes under `scaling`, which has a factor for each cell."""
@@ -41,6 +49,10 @@ class WorkerRows:
             return self
         own = (replace(scaling, factors=scaling.factors[cells]) for cells in self.cells)
         return replace(self, sections=self.sections.then(Rows.with_scaling, own))
+
+
+def _of_cells(rows: Rows, cells: np.ndarray) -> Rows:
+    return rows.subset(cells=cells)
 
 
 def stack_rows(parts: list[Rows]) -> Rows:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from stmn._compute import Threads, progress_bar
+from stmn._compute import Threads, in_cell_order, progress_bar
 from stmn._compute.block_sizes import LARGEST_WHOLE_PILOT
 from stmn._matrix.worker_rows import WorkerRows
 from stmn._model.blocks import count_cells
@@ -68,8 +68,7 @@ def fit_model(
             study = WorkerCells(tissue.expression, tissue.coordinates, design, anatomy, settings, threads, bar)
         else:
             if anatomy is not None:
-                terms = np.concatenate(list(anatomy.gather(np.asarray)))
-                design = design.with_anatomy(terms[np.argsort(np.argsort(tissue.samples, kind="stable"))])
+                design = design.with_anatomy(in_cell_order(anatomy.gather(np.asarray), tissue.samples))
             study = LocalCells.of_tissue(tissue, design, settings, threads, bar, client)
         schedule = _Schedule(study, design, tissue.expression.shape, settings, threads, bar)
         estimate, converged = schedule.converge(n_anatomy_terms)

@@ -10,7 +10,7 @@ Every result has a record in `uns[key]`. Beside the result's own entries, it hol
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from importlib.metadata import version as installed_version
 from typing import TYPE_CHECKING, Any
@@ -20,6 +20,7 @@ import pandas as pd
 
 from stmn._input.checks.messages import first_few, recorded_warnings, warn
 from stmn._input.container import read_column
+from stmn._input.dataset import Dataset
 from stmn._store.slots import MAPPINGS, TABLES, check_not_backed_view, write_slots
 
 if TYPE_CHECKING:
@@ -27,9 +28,8 @@ if TYPE_CHECKING:
 
     from anndata import AnnData
 
-    from stmn._input.dataset import Dataset
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _INPUT_COLUMNS = ("covariates", "library_key", "depth_key")
 _DOMAIN_KINDS = {"spectral_domains", "transfer_domains"}  # which may replace each other
 
@@ -107,6 +107,14 @@ def write_result(dataset: Dataset, result: Result, *, copy: bool = False) -> Ann
         if f"uns/{key}" not in stale and not new.keys().isdisjoint(slots := as_strings(record["slots"])):
             records[f"uns/{key}"] = {**record, "slots": _storable([slot for slot in slots if slot not in new])}
     return write_slots(dataset, new | records, remove=stale, copy=copy)
+
+
+def write_results(dataset: Dataset, results: Sequence[Result], *, copy: bool) -> AnnData | None:
+    """Store several results in turn, as `write_result` stores one."""
+    copied = write_result(dataset, results[0], copy=copy)
+    for result in results[1:]:
+        write_result(dataset if copied is None else Dataset(copied), result)
+    return copied
 
 
 def _input_slots(kind: str, record: Mapping[str, Any]) -> list[str]:

@@ -4,6 +4,7 @@ from stmn.datasets._her2_breast import her2_breast
 from stmn.datasets._layered_tissue import layered_tissue
 from stmn.datasets._matrix_normal import matrix_normal
 from stmn.datasets._public import dlpfc, starmap_cortex, starmap_mpfc
+from stmn.datasets._segmented_cells import segmented_cells
 from stmn.datasets._xenium_mouse_brain import xenium_mouse_brain
 
 __all__ = [
@@ -11,6 +12,7 @@ __all__ = [
     "her2_breast",
     "layered_tissue",
     "matrix_normal",
+    "segmented_cells",
     "starmap_cortex",
     "starmap_mpfc",
     "xenium_mouse_brain",

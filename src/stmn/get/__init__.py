@@ -10,6 +10,7 @@ from stmn.get._gene_correlation import gene_correlation
 from stmn.get._gene_network import gene_network
 from stmn.get._kernel import kernel
 from stmn.get._modules import modules
+from stmn.get._neighbor_effects import neighbor_effects
 from stmn.get._network_difference import network_difference
 from stmn.get._partners import partners
 from stmn.get._programs import programs
@@ -25,6 +26,7 @@ __all__ = [
     "gene_network",
     "kernel",
     "modules",
+    "neighbor_effects",
     "network_difference",
     "partners",
     "programs",

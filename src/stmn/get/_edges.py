@@ -18,7 +18,8 @@ from stmn._network.edges.glasso import sparse_partial_correlation
 from stmn._network.edges.network import latent_correlation
 from stmn._network.pairs import pair_genes, pair_values
 from stmn._stats.significance import p_beyond, q_values
-from stmn._store.comparison import read_comparison
+from stmn._store.cell_types import NETWORKS_KEY, key_within, read_type_network
+from stmn._store.comparison import COMPARISON, read_comparison
 from stmn._store.fit import GeneFit, read_gene_fit
 
 if TYPE_CHECKING:
@@ -42,6 +43,8 @@ def edges(
     direct: bool = False,
     min_size: float = 0,
     gene_symbols: str | None = None,
+    cell_type: str | None = None,
+    networks_key: str = NETWORKS_KEY,
 ) -> pd.DataFrame:
     """Pairs of genes that vary together beyond what space and all the other genes explain.
 
@@ -68,6 +71,8 @@ def edges(
         Test whether the partial correlation is larger than this in size, and not merely whether it is not zero.
         With many cells, edges too faint to matter are significant; 0.05 leaves them out.
     $gene_symbols
+    $cell_type
+    $networks_key
 
     Returns
     -------
@@ -109,17 +114,22 @@ def edges(
     True
     """
     adata = unwrap(adata, table_key)
-    genes, network = read_network(adata, fit_key, group, comparison_key)
+    genes, network = read_network(adata, fit_key, group, comparison_key, cell_type, networks_key)
     names = to_symbols(adata, genes, gene_symbols)
     return edge_table(names, network, fdr=fdr, threshold=threshold, method=method, direct=direct, min_size=min_size)
 
 
-def read_network(adata: AnnData, fit_key: str, group: str | None, comparison_key: str) -> tuple[pd.Index, Network]:
-    """The genes and the matrices of the fit, or of one group of a comparison."""
+def read_network(
+    adata: AnnData, fit_key: str, group: str | None, comparison_key: str, cell_type: str | None, networks_key: str
+) -> tuple[pd.Index, Network]:
+    """The genes and the matrices of the fit, of one cell type, or of one group of a comparison."""
+    if cell_type is not None and group is None:
+        result = read_type_network(adata, networks_key, cell_type)
+        return result.genes, result.network
     if group is None:
         fit = read_gene_fit(adata, fit_key)
         return fit.genes, fit
-    comparison = read_comparison(adata, comparison_key)
+    comparison = read_comparison(adata, key_within(adata, comparison_key, COMPARISON, cell_type))
     position = find_group(comparison.groups, group)
     return comparison.genes[comparison.varies[position]], comparison.networks[position]
 

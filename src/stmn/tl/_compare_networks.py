@@ -173,7 +173,7 @@ def compare_networks(
     networks, estimates, p_values, matched = [], [], [], {}
     with progress_bar("Fitting groups", total=n_fits, show=progress) as bar:
         for group in chosen:
-            posterior, network, _ = fit_group(group, settings, rng=generator, n_jobs=n_jobs)
+            posterior, network, *_ = fit_group(group, settings, rng=generator, n_jobs=n_jobs)
             networks.append(network)
             estimates.append(group_estimate(group.tissue, posterior, network, replicates[group.cells], group.varies))
             bar.update()
@@ -235,7 +235,7 @@ def _thinned_estimate(
     order = np.lexsort((*tissue.coordinates.T, tissue.samples))  # so that the order of the rows does not matter
     expression, size_factors = thin(tissue.expression, tissue.size_factors, tissue.target_sum, shares, order, rng)
     tissue = replace(tissue, expression=expression, size_factors=size_factors)
-    posterior, network, _ = fit_network(tissue, settings, rng=rng, n_jobs=n_jobs, progress=False, group=group.name)
+    posterior, network, *_ = fit_network(tissue, settings, rng=rng, n_jobs=n_jobs, progress=False, group=group.name)
     return group_estimate(tissue, posterior, network, replicates[group.cells], group.varies)
 
 

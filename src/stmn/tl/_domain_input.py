@@ -6,8 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from stmn._compute import split_by_sample
-from stmn._domains.labels import evenly_chosen
+from stmn._compute import evenly_chosen, split_by_sample
 from stmn._domains.programs.genes import RANKING_CELLS, most_variable
 from stmn._domains.spatial_expression import SpatialExpression
 

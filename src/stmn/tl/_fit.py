@@ -173,7 +173,7 @@ def fit(
     )
     reader = client if prior == "kernel" else None  # the paper's pilot is cut from the order of all cells
     data = read_tissue(dataset, source, mask_var=mask_var, gene_symbols=gene_symbols, n_jobs=n_jobs, client=reader)
-    posterior, network, covariance = fit_network(
+    posterior, network, covariance, _ = fit_network(
         data.tissue, settings, rng=rng, n_jobs=n_jobs, progress=progress, client=client
     )
     warn_of_doubts(posterior, settings)

@@ -38,6 +38,8 @@ class Fitted(NamedTuple):
     network: Network
     gene_covariance: np.ndarray
     """The covariance that `network` was made from: that of `posterior`, corrected for normalising."""
+    anatomy: PerSample[np.ndarray] | None
+    """The terms of any spatial mean."""
 
 
 def fit_network(
@@ -60,9 +62,9 @@ def fit_network(
             )
             _check_sound(posterior, of)
             if settings.method == "map":
-                return Fitted(posterior, independent_network(posterior, tissue, threads), posterior.gene_covariance)
+                return Fitted(posterior, independent_network(posterior, tissue, threads), posterior.gene_covariance, None)
             network, covariance = estimate_network(posterior, tissue, threads, has_spatial_mean=settings.spatial_mean)
-        return Fitted(posterior, network, covariance)
+        return Fitted(posterior, network, covariance, anatomy)
     except np.linalg.LinAlgError as error:
         raise ValueError(_BREAKDOWN.format(of=of)) from error
 

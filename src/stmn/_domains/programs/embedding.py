@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from stmn._domains.labels import evenly_chosen
+from stmn._compute import evenly_chosen
 from stmn._domains.model import DomainModel, Features, mean_counts
 from stmn._domains.programs.alignment import Alignment
 from stmn._domains.spatial_expression import SampleExpression

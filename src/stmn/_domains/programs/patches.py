@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import sparse
 
-from stmn._domains.labels import evenly_chosen
+from stmn._compute import evenly_chosen
 from stmn._domains.spatial_expression import SampleExpression
 from stmn._geometry.graph import NeighborGraph
 

@@ -12,8 +12,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import linalg
 
-from stmn._compute import slices
-from stmn._domains.labels import evenly_chosen
+from stmn._compute import evenly_chosen, slices
 from stmn._domains.programs.genes import are_autocorrelated, gene_weights
 from stmn._domains.programs.patches import Patches
 from stmn._domains.programs.smoothing import LIGHT_SMOOTHING, choose_smoothing, clip_outliers

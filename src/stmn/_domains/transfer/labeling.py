@@ -7,9 +7,8 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from stmn._compute import split_by_sample
+from stmn._compute import evenly_chosen, split_by_sample
 from stmn._domains.clustering.mixture import SIZE_WEIGHT, Points, one_hot
-from stmn._domains.labels import evenly_chosen
 from stmn._domains.model import confidence, mean_counts, votes
 from stmn._domains.programs.alignment import offset_from_reference
 from stmn._domains.programs.embedding import Embedding

@@ -8,10 +8,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from stmn._compute import split_by_sample
 from stmn._counts.detection import joint_detections, least_error, supporting_cells
 from stmn._counts.noise import CountSums, column_squares, count_sums, noise_gains
 from stmn._matrix.by_sample import rows_by_sample
-from stmn._matrix.worker_rows import WorkerRows
+from stmn._model.sections import fitted_samples
 from stmn._network.edges.compositional import correcting_transform, fit_correction, with_free_total
 from stmn._network.edges.direct import direct_edges
 from stmn._network.edges.edge_tests import debias, edge_statistics
@@ -94,23 +95,22 @@ def _joint_detections(tissue: Tissue, threads: Threads) -> np.ndarray:
 
 def _count_sums(posterior: Posterior, tissue: Tissue, threads: Threads) -> CountSums:
     """One pass over the cells, wherever they are."""
-    expression, sizes = tissue.expression, tissue.size_factors if tissue.has_counts else None
-    if posterior.sections is None:
-        return count_sums(expression, sizes, noise_gains(posterior.factor, posterior.cell_weights), threads.map)
-    assert isinstance(expression, WorkerRows)
-    median = float(np.median(np.concatenate(list(posterior.sections.gather(_column_squares)))))
-    own_sizes = (None if sizes is None else sizes[cells] for cells in expression.cells)
-    parts = posterior.sections.paired_with(expression.sections).gather(_sums_of_section, own_sizes, median=median)
-    return reduce(CountSums.plus, parts)
+    fitted, sizes = fitted_samples(posterior, tissue.samples, threads), tissue.size_factors if tissue.has_counts else None
+    median = float(np.median(np.concatenate(list(fitted.gather(_column_squares)))))
+    own_sizes = (None if sizes is None else sizes[cells] for cells in split_by_sample(tissue.samples))
+    parts = fitted.paired_with(rows_by_sample(tissue.expression, tissue.samples, threads))
+    return reduce(CountSums.plus, parts.gather(_sums_of_sample, own_sizes, median=median, threads=parts.threads))
 
 
 def _column_squares(cells: FittedCells) -> np.ndarray:
     return column_squares(cells.factor)
 
 
-def _sums_of_section(section: tuple[FittedCells, Rows], size_factors: np.ndarray | None, *, median: float) -> CountSums:
-    cells, expression = section
-    return count_sums(expression, size_factors, noise_gains(cells.factor, cells.weights, median))
+def _sums_of_sample(
+    sample: tuple[FittedCells, Rows], size_factors: np.ndarray | None, *, median: float, threads: Threads
+) -> CountSums:
+    cells, expression = sample
+    return count_sums(expression, size_factors, noise_gains(cells.factor, cells.weights, median), threads.map)
 
 
 def _network(

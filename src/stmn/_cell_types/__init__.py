@@ -1,0 +1,1 @@
+"""Cell types in segmented tissue: lineages, spill-over between cells, and effects of neighbours."""

@@ -1,0 +1,146 @@
+"""The network and the modules inside each cell type."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from stmn._cell_types.own_genes import Verdict, judge_genes
+from stmn._compute import Threads, in_cell_order
+from stmn._docs import doc_params
+from stmn._input.checks.arguments import check_count, check_positive
+from stmn._input.checks.limits import MAX_GENES
+from stmn._input.checks.messages import first_few, recording_warnings, warn
+from stmn._input.dataset import open_dataset
+from stmn._matrix.by_sample import rows_by_sample
+from stmn._network.modules import find_modules
+from stmn._network.scores import score_weights, weighted_sums
+from stmn._store.cell_types import NETWORKS, TypeNetwork, network_entries
+from stmn._store.records import Result, check_writable, write_results
+from stmn.tl._segmented import FEWEST_FITTED_GENES, N_FITTED_GENES, Segmented
+from stmn.tl._spillover import stored_or_new
+
+if TYPE_CHECKING:
+    from collections.abc import Sequence
+
+    from anndata import AnnData
+    from distributed import Client
+    from spatialdata import SpatialData
+
+    from stmn._cell_types.spillover import Spillover
+
+
+@doc_params
+@recording_warnings()
+def cell_type_networks(
+    adata: AnnData | SpatialData,
+    cell_type_key: str,
+    *,
+    min_cells: int = 100,
+    n_top_genes: int = N_FITTED_GENES,
+    resolution: float = 1.0,
+    library_key: str | Sequence[str] | None = None,
+    layer: str | None = None,
+    use_raw: bool = False,
+    spatial_key: str = "spatial",
+    table_key: str | None = None,
+    n_jobs: int | None = None,
+    client: Client | None = None,
+    progress: bool | None = None,
+    rng: int | np.random.Generator | None = 0,
+    key_added: str = "stmn_cell_type_networks",
+    copy: bool = False,
+) -> AnnData | None:
+    """Find the genes that vary together inside each cell type, free of the neighbours' molecules.
+
+    Each type is fitted as by :func:`stmn.tl.fit`, on the genes that are mostly its own, and given how much each cell
+    holds of every other type. No earlier fit is needed. :func:`stmn.tl.spillover` is run if its result is not stored.
+
+    Read a type's result with `cell_type=` in :func:`stmn.get.edges`, :func:`stmn.get.modules` and their figures.
+    :func:`stmn.get.cell_types` says which types have none, and :func:`stmn.get.cell_type_genes` why a gene is missing.
+
+    Parameters
+    ----------
+    adata
+        Counts or log-normalised counts of segmented cells, with positions.
+    $cell_type_key
+    min_cells
+        Smaller types are left out with a warning.
+    n_top_genes
+        How many of a type's own genes to fit. Those that vary most beyond counting noise are taken.
+    resolution
+        Larger values give more and smaller modules.
+    $library_key
+    $layer
+    $use_raw
+    $spatial_key
+    $table_key
+    $n_jobs
+    $client
+    $progress
+    rng
+        A seed or a generator, for the search for modules.
+    key_added
+        The key of the result.
+    $copy
+
+    Returns
+    -------
+    The copy if `copy`, and else nothing. `uns["stmn_cell_type_networks"]` holds the networks and the modules. In
+    `obsm["stmn_cell_type_networks_scores"]`, column m has each cell's score for module m of its own type.
+
+    Examples
+    --------
+    >>> import stmn
+    >>> adata = stmn.datasets.segmented_cells(n_cells=1500, n_genes=60, n_types=2)
+    >>> stmn.tl.cell_type_networks(adata, "cell_type")
+    >>> len(stmn.get.edges(adata, cell_type="type_1")) > 0
+    True
+    """
+    dataset = open_dataset(adata, table_key)
+    check_count("min_cells", min_cells, least=10)
+    check_count("n_top_genes", n_top_genes, least=FEWEST_FITTED_GENES, most=MAX_GENES)
+    check_positive("resolution", resolution)
+    check_writable(dataset.adata, key_added, NETWORKS, copy=copy)
+    seed = int(np.random.default_rng(rng).integers(2**31))
+    source: dict[str, Any] = {"library_key": library_key, "layer": layer, "use_raw": use_raw, "spatial_key": spatial_key}
+    study = Segmented.open(dataset, cell_type_key, n_jobs=n_jobs, client=client, **source)
+    spillover, earlier = stored_or_new(dataset, study, progress)
+
+    fits, reasons = study.fit_types(spillover, min_cells, n_top_genes, progress)
+    results = {own: _network_and_scores(study, spillover, own, n_top_genes, resolution, seed) for own in fits}
+    scores = np.full((len(study.types), max(own.shape[1] for _, own in results.values()) or 1), np.nan, dtype=np.float32)
+    for cell_type, (_, own_scores) in results.items():
+        scores[fits[cell_type][0].cells, : own_scores.shape[1]] = own_scores
+    if left_out := [name for name, reason in zip(study.names, reasons, strict=True) if reason]:
+        warn(
+            f"The cell types {first_few(left_out, 30)} are too small for a network, with under {min_cells} cells or "
+            "too few genes of their own."
+        )
+    record = {
+        "params": study.params | {"min_cells": min_cells, "n_top_genes": n_top_genes, "resolution": float(resolution)},
+        "fingerprint": study.fingerprint,
+        "genes": study.expression.genes,
+        "types": {"names": study.names, "n_cells": np.bincount(study.types + 1)[1:], "reasons": reasons},
+        "verdicts": np.array([judge_genes(spillover, own, n_top_genes) for own in range(len(study.names))]),
+        "own_shares": spillover.own_shares.astype(np.float32),
+        "networks": {str(cell_type): network_entries(result) for cell_type, (result, _) in results.items()},
+    }
+    result = Result(NETWORKS, key_added, record, obsm={f"{key_added}_scores": scores}, derived_from=[f"obs/{cell_type_key}"])
+    return write_results(dataset, [*earlier, result], copy=copy)
+
+
+def _network_and_scores(
+    study: Segmented, spillover: Spillover, cell_type: int, n_genes: int, resolution: float, seed: int
+) -> tuple[TypeNetwork, np.ndarray]:
+    own, fitted = study.fit(spillover, cell_type, n_genes)
+    modules = find_modules(fitted.network, resolution=resolution, min_genes=3, rng=np.random.default_rng(seed))
+    tissue = own.fitted()
+    with Threads(study.expression.n_jobs) as threads:
+        rows = rows_by_sample(tissue.expression, tissue.samples, threads)
+        weights = score_weights(rows, modules)
+        scores = in_cell_order(rows.gather(weighted_sums, weights=weights), tissue.samples)
+    spreads = np.maximum(scores.std(axis=0), 1e-12)
+    genes = study.expression.genes[own.verdicts == Verdict.FITTED]
+    return TypeNetwork(genes, fitted.network, modules, weights / spreads), (scores - scores.mean(axis=0)) / spreads

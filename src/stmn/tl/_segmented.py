@@ -1,0 +1,211 @@
+"""Segmented cells with counts and types, for every tool that works within a type."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from stmn._cell_types.cells import TypedCells, take_counts
+from stmn._cell_types.own_genes import Verdict, foreign_sources, judge_genes
+from stmn._compute import Threads, in_cell_order, progress_bar, split_by_sample
+from stmn._compute.per_sample import LocalSamples
+from stmn._counts.normalization import size_factors
+from stmn._input.cells.labels import read_labels
+from stmn._input.checks.arguments import check_n_jobs
+from stmn._input.checks.settings import check_client
+from stmn._input.genes.choice import refuse_repeated
+from stmn._input.source import make_source
+from stmn._input.tissue import read_layout
+from stmn._matrix.by_sample import rows_by_sample
+from stmn._matrix.rows import LogScaling
+from stmn._model.types import Settings, Tissue
+from stmn._store.fingerprints import digest
+from stmn.tl._fitting import fit_network
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from distributed import Client
+
+    from stmn._cell_types.spillover import Spillover
+    from stmn._compute.per_sample import PerSample
+    from stmn._input.dataset import Dataset
+    from stmn._input.expression.expression import Expression
+    from stmn._matrix import Rows
+    from stmn.tl._fitting import Fitted
+
+N_FITTED_GENES, FEWEST_FITTED_GENES = 300, 3
+TYPE_SETTINGS = Settings(store_obsp=False, spatial_mean=True)
+_MOST_TYPES = 500
+
+
+def open_counts(dataset: Dataset, *, n_jobs: int | None, client: Client | None, **source: Any) -> Expression:
+    """The expression that these keywords of `tl.fit` name, once it is known to have counts behind it."""
+    check_n_jobs(n_jobs)
+    check_client(client)
+    expression = dataset.expression(make_source(dataset.adata, **source), n_jobs=n_jobs, client=client)
+    refuse_repeated(expression.genes, expression.genes, kind="var")
+    if expression.normalization.values not in ("counts", "log_normalized"):
+        msg = (
+            "This needs counts of molecules, and the expression is neither counts nor log-normalised counts. "
+            "Set `layer` or `use_raw` to the counts."
+        )
+        raise ValueError(msg)
+    return expression
+
+
+@dataclass
+class Segmented:
+    """A checked study. Whatever takes long is worked out on first use, and kept for the length of the user's call."""
+
+    expression: Expression
+    cell_type_key: str
+    coordinates: np.ndarray
+    samples: np.ndarray
+    types: np.ndarray
+    """From 0, and -1 for a cell with no label."""
+    names: pd.Index
+    fits: dict[tuple[int, int], tuple[TypeTissue, Fitted]] = field(default_factory=dict)
+    """By type and number of genes."""
+
+    @classmethod
+    def open(cls, dataset: Dataset, cell_type_key: str, **options: Any) -> Segmented:
+        """Check the input. `options` are those of `open_counts`."""
+        if (asked := (cell_type_key, repr(sorted(options.items())))) not in dataset.shared:
+            types, names = read_labels(dataset.adata, cell_type_key, argument="cell_type_key", allow_missing=True)
+            if not 0 < len(names) <= min(_MOST_TYPES, len(types) / 2):
+                msg = (
+                    f"`cell_type_key`: `adata.obs[{cell_type_key!r}]` has {len(names):,} different labels for "
+                    f"{len(types):,} cells. Name a column of cell types, or make one with `stmn.tl.cell_types`."
+                )
+                raise ValueError(msg)
+            expression = open_counts(dataset, **options)
+            coordinates, samples, _ = read_layout(dataset, expression.source.spatial_key, expression.source.library_key)
+            dataset.shared[asked] = cls(expression, cell_type_key, coordinates, samples, types, names)
+        return dataset.shared[asked]
+
+    @property
+    def params(self) -> dict[str, Any]:
+        """Where the input is, to store with a result."""
+        source = self.expression.source
+        where = {name: getattr(source, name) for name in ("layer", "use_raw", "spatial_key", "library_key")}
+        return {"cell_type_key": self.cell_type_key, **where}
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """Changes with the cells, their positions, types and counts, and the genes. Normalising leaves it alone."""
+        sizes = self.expression.normalization.size_factors
+        assert sizes is not None
+        with Threads(1) as threads:
+            some_counts = np.concatenate(list(rows_by_sample(self.counts, self.samples, threads).gather(_checksum)))
+        names = np.frombuffer("\n".join([*self.names, *self.expression.genes]).encode(), dtype=np.uint8)
+        return "".join(map(digest, (self.coordinates, self.samples, self.types, sizes.round(4), some_counts, names)))
+
+    @cached_property
+    def counts(self) -> Rows:
+        """Every gene."""
+        return self.expression.normalization.counts(self.expression.stored(np.arange(len(self.expression.genes))))
+
+    def parts(self, threads: Threads) -> PerSample[TypedCells]:
+        """Each sample's cells with their neighbours, here or on workers."""
+        parts = self._parts
+        return replace(parts, pool=threads) if isinstance(parts, LocalSamples) else parts
+
+    @cached_property
+    def _parts(self) -> PerSample[TypedCells]:
+        with Threads(self.expression.n_jobs) as threads:
+            rows, members = rows_by_sample(self.counts, self.samples, threads), split_by_sample(self.samples)
+            positions, types = (self.coordinates[cells] for cells in members), (self.types[cells] for cells in members)
+            return rows.then(TypedCells.of, positions, types, n_types=len(self.names), threads=rows.threads)
+
+    def within(self, spillover: Spillover, cell_type: int, n_genes: int = N_FITTED_GENES) -> TypeTissue:
+        """One type's cells and own genes. A cell's depth is its total of these, and other types' weights are covariates."""
+        verdicts, cells = judge_genes(spillover, cell_type, n_genes), np.flatnonzero(self.types == cell_type)
+        genes = np.flatnonzero(verdicts <= Verdict.NOT_CHOSEN)
+        if len(genes) < FEWEST_FITTED_GENES:
+            return TypeTissue(cells, verdicts, None)
+        samples = np.unique(self.samples[cells], return_inverse=True)[1]
+        with Threads(self.expression.n_jobs) as threads:
+            rows = rows_by_sample(self.counts.subset(cells=cells, genes=genes), samples, threads)
+            totals = in_cell_order(rows.gather(_totals), samples)
+        cells, totals = cells[totals > 0], totals[totals > 0]
+        sizes, fitted = size_factors(totals), verdicts == Verdict.FITTED
+        to_counts = self.expression.normalization.count_scaling or LogScaling(0.0, np.ones(len(self.types)))
+        scaling = LogScaling(to_counts.log_scale, to_counts.factors[cells] / sizes)
+        tissue = Tissue(
+            self.counts.subset(cells=cells, genes=genes).with_scaling(scaling),
+            self.coordinates[cells],
+            np.unique(self.samples[cells], return_inverse=True)[1],
+            spillover.weights[np.ix_(cells, foreign_sources(spillover, cell_type))].astype(float),
+            sizes,
+            "counts",
+            float(totals.sum() / sizes.sum()),
+            float(spillover.n_detected[cell_type, fitted].mean() / len(cells)),
+        )
+        return TypeTissue(cells, verdicts, tissue)
+
+    def fit_types(
+        self, spillover: Spillover, min_cells: int, n_genes: int, progress: bool | None
+    ) -> tuple[dict[int, tuple[TypeTissue, Fitted]], list[str]]:
+        """The fit of every type that can have one, and for each type the reason why it cannot, or nothing."""
+        sizes, fits = np.bincount(self.types + 1)[1:], {}
+        reasons = [f"it has {size:,} cells, and {min_cells:,} are needed" if size < min_cells else "" for size in sizes]
+        with progress_bar("Fitting cell types", total=int(sizes[sizes >= min_cells].sum()), show=progress) as bar:
+            for cell_type in np.flatnonzero(sizes >= min_cells).tolist():
+                try:
+                    fits[cell_type] = self.fit(spillover, cell_type, n_genes)
+                except ValueError as error:
+                    reasons[cell_type] = str(error).rstrip(".")
+                bar.update(sizes[cell_type])
+        if not fits:
+            msg = (
+                f"No cell type can be fitted. For the largest, {self.names[sizes.argmax()]!r}, {reasons[sizes.argmax()]}. "
+                "Use broader types in `cell_type_key`, or lower `min_cells`."
+            )
+            raise ValueError(msg)
+        return fits, reasons
+
+    def fit(self, spillover: Spillover, cell_type: int, n_genes: int = N_FITTED_GENES) -> tuple[TypeTissue, Fitted]:
+        """Fit the model within one type, or raise a `ValueError` whose message is the reason."""
+        if (cell_type, n_genes) not in self.fits:
+            own, work = self.within(spillover, cell_type, n_genes), {"n_jobs": self.expression.n_jobs, "progress": False}
+            fitted = fit_network(own.fitted(), TYPE_SETTINGS, rng=np.random.default_rng(0), group=self.names[cell_type], **work)
+            self.fits[cell_type, n_genes] = own, fitted
+        return self.fits[cell_type, n_genes]
+
+
+@dataclass(frozen=True)
+class TypeTissue:
+    """The cells of one type that have any of its own genes."""
+
+    cells: np.ndarray
+    verdicts: np.ndarray
+    """A `Verdict` for every gene."""
+    tissue: Tissue | None
+    """With all the type's own genes, or `None` if they are too few."""
+
+    @property
+    def own_genes(self) -> np.ndarray:
+        """The genes of `tissue`."""
+        return np.flatnonzero(self.verdicts <= Verdict.NOT_CHOSEN)
+
+    def fitted(self) -> Tissue:
+        """`tissue` with only the genes that are fitted."""
+        if self.tissue is None:
+            msg = f"under {FEWEST_FITTED_GENES} genes are both its own and seen in enough cells"
+            raise ValueError(msg)
+        genes = np.flatnonzero(self.verdicts[self.own_genes] == Verdict.FITTED)
+        return replace(self.tissue, expression=self.tissue.expression.subset(genes=genes))
+
+
+def _totals(counts: Rows) -> np.ndarray:
+    n_cells = counts.shape[0]
+    runs = np.array_split(np.arange(n_cells), n_cells // 4096 + 1)
+    return np.concatenate([take_counts(counts, cells) @ np.ones(counts.shape[1]) for cells in runs])
+
+
+def _checksum(counts: Rows) -> np.ndarray:
+    block = take_counts(counts, np.arange(min(counts.shape[0], 64)))
+    return block @ (np.arange(counts.shape[1]) % 251.0)
