@@ -12,7 +12,8 @@ _PARAMETERS = {
     "ax": "The axes to draw on.",
     "cell_type": "Give the result within this cell type, from :func:`stmn.tl.cell_type_networks`.",
     "cell_type_key": (
-        "The column of `obs` with each cell's type. Cells with no label are left out. :func:`stmn.tl.cell_types` makes\n"
+        "The column of `obs` with each cell's type. Cells with no label are left out. :func:`stmn.tl.cell_types` "
+        "makes\n"
         "such a column."
     ),
     "client": "A Dask client, whose workers read their own sections if the expression is in zarr: see :doc:`/scaling`.",
@@ -42,11 +43,17 @@ _PARAMETERS = {
     "spatial_key": "The key in `obsm` of the positions, in two or three dimensions and any unit.",
     "style": "Keywords of Scanpy's maps, such as `alpha` and `frameon`, as in :func:`stmn.pl.domains`.",
     "table_key": "The table to use, if `adata` is a SpatialData with several.",
+    "title": "The title, in place of the figure's own.",
     "use_raw": "Whether to take the expression from `adata.raw`.",
     "values": (
         'What the expression is: raw `"counts"`, `"log_normalized"` counts with any target sum and log base, or\n'
         '`"as_is"` for values to be taken as Gaussian, with no correction. `"auto"` tells them apart, and logs\n'
         "which it found."
+    ),
+    "within_type": (
+        "Work within one cell type, on its own genes and free of spill-over, as :func:`stmn.tl.cell_type_networks`\n"
+        "does. The column of types and the input are by default those of that result. The default `key_added` gets\n"
+        "the type's name added, and the getters find it by `cell_type`."
     ),
     "depth_key": (
         "The column of `obs` with each cell's total count, for data from which genes were dropped. By default, the\n"
@@ -61,6 +68,7 @@ _HEADINGS = {
     "panel_axes": "ax",
     "score_colors": "cmap, vmax",
     "style": "**style",
+    "within_type": "cell_type, cell_type_key",
 }
 _ENTRIES = {name: f"{_HEADINGS.get(name, name)}\n{indent(text, '    ')}" for name, text in _PARAMETERS.items()}
 

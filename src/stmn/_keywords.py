@@ -6,6 +6,7 @@ from functools import wraps
 from typing import Any, TypeVar
 
 _Result = TypeVar("_Result")
+NETWORKS_KEY = "stmn_cell_type_networks"
 
 
 def also_named(**names: str) -> Callable[[Callable[..., _Result]], Callable[..., _Result]]:

@@ -3,10 +3,9 @@ import pytest
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.metrics import adjusted_rand_score
 
-from stmn._compute import Threads
+from stmn._compute import Threads, evenly_chosen
 from stmn._domains.clustering.merging import _BALANCE, _cheapest_pair, _consensus, cluster, information
 from stmn._domains.clustering.mixture import Points, bisect, one_hot
-from stmn._compute import evenly_chosen
 from stmn._domains.labels import ordered_by_size, with_every_domain
 from stmn._domains.programs.alignment import offset_from_reference, sample_offsets
 

@@ -32,9 +32,13 @@ class TypedCells:
     """Cells × `N_NEIGHBORS`, nearest first and padded with -1."""
 
     @classmethod
-    def of(cls, counts: Rows, positions: np.ndarray, types: np.ndarray, *, n_types: int, threads: Threads) -> TypedCells:
+    def of(
+        cls, counts: Rows, positions: np.ndarray, types: np.ndarray, *, n_types: int, threads: Threads
+    ) -> TypedCells:
         """Find the neighbours."""
-        return cls(counts, types, n_types, nearest_neighbors(positions - positions.min(axis=0), N_NEIGHBORS, threads)[0])
+        return cls(
+            counts, types, n_types, nearest_neighbors(positions - positions.min(axis=0), N_NEIGHBORS, threads)[0]
+        )
 
     def blocks(self) -> list[np.ndarray]:
         """Runs of cells that are small enough to work on at once."""

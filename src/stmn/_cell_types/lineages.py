@@ -62,7 +62,9 @@ def _components(counts: sparse.csr_matrix, threads: Threads) -> np.ndarray:
     """Principal components of the log-normalised counts. Each cell has unit length, which leaves depth out."""
     totals = counts @ np.ones(counts.shape[1], dtype=np.float32)
     values = with_entries(counts, np.log1p(counts.data * np.repeat(np.median(totals) / totals, np.diff(counts.indptr))))
-    means, squares = (np.bincount(values.indices, v, values.shape[1]) / len(totals) for v in (values.data, values.data**2))
+    means, squares = (
+        np.bincount(values.indices, v, values.shape[1]) / len(totals) for v in (values.data, values.data**2)
+    )
     genes = np.argsort(means**2 - squares, kind="stable")[:_MOST_GENES]  # by variance, so their order has no effect
     centered = values[:, genes].toarray() - means[genes].astype(np.float32)
     with threads.lend_to_blas(len(centered)):

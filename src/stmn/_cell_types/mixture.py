@@ -27,7 +27,7 @@ def mixture_weights(
 
 
 def own_chances(counts: sparse.csr_matrix, types: np.ndarray, profiles: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """For each stored count, the chance that a molecule of it is the cell's own. 
+    """For each stored count, the chance that a molecule of it is the cell's own.
 
     It is 1 in a cell of the type -1, and for a gene that no profile has.
     """
@@ -85,7 +85,12 @@ def _update_weights(
 
 @compiled
 def _fill_chances(
-    indptr: np.ndarray, genes: np.ndarray, types: np.ndarray, rates: np.ndarray, weights: np.ndarray, chances: np.ndarray
+    indptr: np.ndarray,
+    genes: np.ndarray,
+    types: np.ndarray,
+    rates: np.ndarray,
+    weights: np.ndarray,
+    chances: np.ndarray,
 ) -> None:
     for cell in range(len(types)):
         own = types[cell]

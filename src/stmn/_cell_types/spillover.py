@@ -1,7 +1,8 @@
 """Which of a cell's molecules came from cells of other types.
 
 Each cell is a mixture of its own type's profile, those of other lineages, and an even background. A type's profile is
-learned from its cells' own molecules, which purifies it and keeps its programs in it. The last source is the background.
+learned from its cells' own molecules, which purifies it and keeps its programs in it. The last source is the
+background.
 """
 
 from __future__ import annotations
@@ -24,11 +25,12 @@ if TYPE_CHECKING:
     from stmn._compute.per_sample import PerSample
 
 # The constants were chosen on the three tissues and the simulation of docs/benchmarks/cell_types.md.
-# Imagined molecules: of the cell's own type, shared among its neighbours' types, of each common type, and of background.
+# Imagined molecules: of the cell's own type, shared among its neighbours' types, of each common type, and of
+# background.
 _OWN_PRIOR, _NEAR_PRIOR, _FAR_PRIOR, _BACKGROUND_PRIOR = 1.0, 0.3, 0.01, 0.1
 _N_TOUCHING, _N_COMMON_TYPES = 10, 16
 _LEARNING_ROUNDS, _CELL_ROUNDS, _TESTING_ROUNDS = 20, 12, 4
-_MARKER_RATIO, _LEAST_MARKER_SHARE = 2.0, 0.03
+_MARKER_RATIO, _LEAST_MARKER_SHARE = 2.0, 0.02
 _PRIOR_MOLECULES = 1000  # of the tissue's mean profile, so that chance does not set a type of a few cells apart
 _LEAST_SLOPE = 0.015  # of a type's weight on its share of the neighbours. Simulated spill-over of 5% gives twice this.
 
@@ -66,7 +68,11 @@ class _Model(NamedTuple):
 
 
 def estimate_spillover(
-    parts: PerSample[TypedCells], samples: np.ndarray, learning_cells: np.ndarray, is_measured: np.ndarray, threads: Threads
+    parts: PerSample[TypedCells],
+    samples: np.ndarray,
+    learning_cells: np.ndarray,
+    is_measured: np.ndarray,
+    threads: Threads,
 ) -> tuple[Spillover, np.ndarray, bool]:
     """The estimate, each cell's foreign share in whole molecules, and whether there is any sign of spill-over.
 
@@ -96,13 +102,17 @@ def _learn(
     n_types = around.shape[1]
     sums = sums_by_type(counts, types, n_types) * is_measured
     is_source = np.column_stack([are_distinct(sums), np.ones(n_types, dtype=bool)])
-    model = _Model(_profiles(sums, is_measured), is_source, np.argsort(np.argsort(-around.sum(axis=0))) < _N_COMMON_TYPES)
+    model = _Model(
+        _profiles(sums, is_measured), is_source, np.argsort(np.argsort(-around.sum(axis=0))) < _N_COMMON_TYPES
+    )
     if not _follows_neighbors(counts, types, around, model):
         return model._replace(is_source=np.zeros_like(is_source))
 
     prior = _prior(types, around, model)
     weights = _start(prior)
-    runs = [(counts[run], run) for run in np.array_split(np.arange(len(types)), len(types) // (8 * HEAVY_TASK_CELLS) + 1)]
+    runs = [
+        (counts[run], run) for run in np.array_split(np.arange(len(types)), len(types) // (8 * HEAVY_TASK_CELLS) + 1)
+    ]
 
     def own_sums(run: tuple[sparse.csr_matrix, np.ndarray]) -> np.ndarray:
         block, cells = run
@@ -134,7 +144,9 @@ def _profiles(sums: np.ndarray, is_measured: np.ndarray) -> np.ndarray:
 
 def _prior(types: np.ndarray, around: np.ndarray, model: _Model) -> np.ndarray:
     """Cells above and below the plane spill too, so a common type is a source even where it is no neighbour."""
-    prior = np.column_stack([_NEAR_PRIOR * around + _FAR_PRIOR * model.is_common, np.full(len(types), _BACKGROUND_PRIOR)])
+    prior = np.column_stack(
+        [_NEAR_PRIOR * around + _FAR_PRIOR * model.is_common, np.full(len(types), _BACKGROUND_PRIOR)]
+    )
     prior *= model.is_source[types]
     prior[np.arange(len(types)), types] = _OWN_PRIOR
     return (prior * (types >= 0)[:, None]).astype(np.float32)
@@ -178,14 +190,18 @@ def _unmix_sample(
         kept = _totals(without_foreign(counts, chances))
         shares[cells] = np.where(types >= 0, (totals - kept) / np.maximum(totals, 1e-9), np.nan)
         squares = counts.data**2 / np.repeat(totals, np.diff(counts.indptr))
-        by_gene = [with_entries(counts, v) for v in (counts.data, counts.data * chances, np.ones_like(chances), squares)]
+        by_gene = [
+            with_entries(counts, v) for v in (counts.data, counts.data * chances, np.ones_like(chances), squares)
+        ]
         by_source = sparse.csr_matrix(own * totals[:, None])
         return [sums_by_type(values, types, sample.n_types) for values in (*by_gene, by_source)]
 
     return weights, shares, reduce(_add, threads.map(of_block, sample.blocks()))
 
 
-def own_counts(counts: sparse.csr_matrix, types: np.ndarray, weights: np.ndarray, profiles: np.ndarray) -> sparse.csr_matrix:
+def own_counts(
+    counts: sparse.csr_matrix, types: np.ndarray, weights: np.ndarray, profiles: np.ndarray
+) -> sparse.csr_matrix:
     """Some cells' counts without the molecules of other sources."""
     return without_foreign(counts, own_chances(counts, types, profiles, weights))
 

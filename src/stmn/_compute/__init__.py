@@ -5,4 +5,13 @@ from stmn._compute.progress import begin_stage, progress_bar
 from stmn._compute.samples import evenly_chosen, in_cell_order, split_by_sample
 from stmn._compute.threads import Threads, slices
 
-__all__ = ["Threads", "begin_stage", "compiled", "evenly_chosen", "in_cell_order", "progress_bar", "slices", "split_by_sample"]
+__all__ = [
+    "Threads",
+    "begin_stage",
+    "compiled",
+    "evenly_chosen",
+    "in_cell_order",
+    "progress_bar",
+    "slices",
+    "split_by_sample",
+]

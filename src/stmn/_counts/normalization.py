@@ -52,6 +52,13 @@ class Normalization:
         log_scale, factors = (1.0, 1.0) if self.scaling is None else (self.scaling.log_scale, self.scaling.factors)
         return LogScaling(log_scale, factors * self.size_factors, rounds=True)
 
+    def scaling_to(self, sizes: np.ndarray, cells: np.ndarray | slice = np.s_[:]) -> LogScaling:
+        """What turns the stored values of these cells into log-normalised counts under other size factors."""
+        to_counts = self.count_scaling
+        if to_counts is None:
+            return LogScaling(0.0, _inverse(sizes))
+        return LogScaling(to_counts.log_scale, to_counts.factors[cells] * _inverse(sizes))
+
     def counts(self, expression: Rows) -> Rows:
         """`expression` of every cell as counts, which must be known."""
         return expression.with_scaling(self.count_scaling)

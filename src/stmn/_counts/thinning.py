@@ -30,6 +30,13 @@ def matching_shares(size_factors: np.ndarray, others: np.ndarray) -> np.ndarray 
     return shares if 1 - shares.mean() > min(_NEGLIGIBLE_LOSS / np.sqrt(min(len(ordered), len(others))), 0.25) else None
 
 
+def common_depth_shares(size_factors: list[np.ndarray]) -> list[np.ndarray | None]:
+    """`matching_shares` for each of several groups, against the lowest of all groups' depths at each quantile."""
+    levels = (np.arange(count := min(map(len, size_factors))) + 0.5) / count
+    lowest = np.min([np.quantile(sizes, levels) for sizes in size_factors], axis=0)
+    return [matching_shares(sizes, lowest) for sizes in size_factors]
+
+
 def thin(
     expression: Rows, size_factors: np.ndarray, target_sum: float, shares: np.ndarray, order: np.ndarray, rng: Generator
 ) -> tuple[Rows, np.ndarray]:

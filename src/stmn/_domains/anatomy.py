@@ -6,6 +6,7 @@ than the rest. The regions are more and rougher than domains, since a term too m
 
 from __future__ import annotations
 
+from functools import reduce
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -24,7 +25,9 @@ if TYPE_CHECKING:
     from stmn._domains.spatial_expression import SampleExpression, SpatialExpression
 
 # Chosen on the scenario `layers` of docs/benchmarks/edges.md, and on the redrawn Xenium brain.
-_MOST_REGIONS, _MOST_SURROUNDINGS, _CELLS_PER_TERM = 16, 8, 60
+N_SURROUNDINGS = 8
+"""The first terms. The others are the regions."""
+_MOST_REGIONS, _CELLS_PER_TERM = 16, 60
 _LEARNING_CELLS, _MIXTURE_ROUNDS, _RIDGE = 3000, 10, 0.02
 _BORDER_ROUNDS, _NEAR_WIDTH = 6, 0.4
 _LEAST_LOG_ODDS = 3.0  # for a cell to cross a border. Where genes make no step there, no cell has such odds.
@@ -50,11 +53,11 @@ def anatomy_terms(tissue: SpatialExpression, threads: Threads) -> PerSample[np.n
     parts = tissue.parts.then(_score, features=features, smoothing=programs.smoothing, threads=tissue.parts.threads)
 
     points = Points(tissue.fetch(parts, _smoothed, evenly_chosen(tissue.orders, _LEARNING_CELLS)), _RIDGE)
-    n_regions, n_surroundings = min(most, _MOST_REGIONS), min(most, _MOST_SURROUNDINGS, features.n_programs)
+    n_regions, n_surroundings = min(most, _MOST_REGIONS), min(most, N_SURROUNDINGS, features.n_programs)
     memberships = points.refine(one_hot(bisect(points.values, n_regions)[-1]), _MIXTURE_ROUNDS)
     parts = parts.then(_with_regions, classifier=points.classifier(memberships))
     for _ in range(_BORDER_ROUNDS):
-        products = sum(parts.gather(_contrast_products, n_regions=n_regions))
+        products = reduce(np.add, parts.gather(_contrast_products, n_regions=n_regions))
         parts = parts.then(_with_sharper_borders, steps=_steps(products, n_regions, len(tissue.samples)))
     return parts.then(_terms, n_regions=n_regions, n_surroundings=n_surroundings)
 
@@ -63,7 +66,7 @@ def _score(sample: SampleExpression, *, features: Features, smoothing: float, th
     scores = features.unclipped(sample, threads)
     scores -= scores.mean(axis=0, dtype=float).astype(np.float32)
     around, near = (sample.graph.neighbor_weights(width).astype(np.float32) for width in (1.0, _NEAR_WIDTH))
-    smoothed, surroundings = sample.graph.smooth(scores, smoothing, threads), around @ scores[:, :_MOST_SURROUNDINGS]
+    smoothed, surroundings = sample.graph.smooth(scores, smoothing, threads), around @ scores[:, :N_SURROUNDINGS]
     return _Sample(scores, smoothed, surroundings, near, np.empty(0, dtype=np.int64))
 
 
@@ -106,4 +109,5 @@ def _with_sharper_borders(sample: _Sample, *, steps: tuple[np.ndarray, np.ndarra
 
 def _terms(sample: _Sample, *, n_regions: int, n_surroundings: int) -> np.ndarray:
     regions = np.eye(n_regions, dtype=np.float32)[sample.regions]
-    return np.hstack([regions - regions.mean(axis=0), sample.surroundings[:, :n_surroundings]])
+    surroundings = np.pad(sample.surroundings[:, :n_surroundings], ((0, 0), (0, N_SURROUNDINGS - n_surroundings)))
+    return np.hstack([surroundings, regions - regions.mean(axis=0)])

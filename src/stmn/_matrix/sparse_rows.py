@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from stmn._compute.block_sizes import CACHED_VALUES, CHUNK_VALUES
+from stmn._compute.block_sizes import CACHED_VALUES, CHUNK_VALUES, TASK_VALUES
 from stmn._compute.jit import compiled
 from stmn._compute.threads import slices
 
@@ -19,6 +19,8 @@ if TYPE_CHECKING:
     from typing import TypeAlias
 
     from scipy import sparse
+
+    from stmn._matrix.rows import Rows
 
     Mapper: TypeAlias = Callable[[Callable[[slice], None], list[slice]], Iterable[None]]
 
@@ -106,6 +108,13 @@ def gather_rows(
         if on_disk and n_entries:
             return SparseRows(spans, np.asarray(np.memmap(file, dtype=_ENTRY, mode="c")), shape[1])
     return SparseRows(spans, np.frombuffer(memory.getbuffer(), dtype=_ENTRY), shape[1])
+
+
+def as_sparse_rows(expression: Rows) -> SparseRows:
+    """A copy in memory."""
+    runs = slices(expression.shape[0], TASK_VALUES // expression.shape[1] + 1)
+    blocks = ((run.start, expression.take_sparse(run, dtype=np.float32).sorted_indices()) for run in runs)
+    return gather_rows(blocks, expression.shape, on_disk=False)
 
 
 def _aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:

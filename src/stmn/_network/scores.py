@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import reduce
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -17,7 +18,7 @@ if TYPE_CHECKING:
 
 def score_weights(samples: PerSample[Rows], modules: Modules) -> np.ndarray:
     """Genes × modules: each member's membership over its standard deviation."""
-    n_cells, sums, squares = sum(samples.gather(_powers))
+    n_cells, sums, squares = reduce(np.add, samples.gather(_powers))
     spreads, members = np.sqrt(np.maximum(squares / n_cells - (sums / n_cells) ** 2, 1e-12)), modules.labels >= 0
     weights = np.zeros((len(members), modules.labels.max() + 1))
     weights[members, modules.labels[members]] = (modules.memberships / spreads)[members]
@@ -26,7 +27,9 @@ def score_weights(samples: PerSample[Rows], modules: Modules) -> np.ndarray:
 
 def weighted_sums(expression: Rows, *, weights: np.ndarray) -> np.ndarray:
     """`expression @ weights`."""
-    return np.concatenate([expression.take_sparse(cells) @ weights for cells in slices(expression.shape[0], TASK_CELLS)])
+    return np.concatenate(
+        [expression.take_sparse(cells) @ weights for cells in slices(expression.shape[0], TASK_CELLS)]
+    )
 
 
 def _powers(expression: Rows) -> np.ndarray:

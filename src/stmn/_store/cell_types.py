@@ -21,7 +21,6 @@ if TYPE_CHECKING:
     from anndata import AnnData
 
 CELL_TYPES, SPILLOVER, NETWORKS, EFFECTS = "cell_types", "spillover", "cell_type_networks", "neighbor_effects"
-NETWORKS_KEY = "stmn_cell_type_networks"
 _SUMS = [field.name for field in fields(Spillover) if field.name != "weights"]
 
 
@@ -39,6 +38,13 @@ class TypeNetwork:
 def own_layer(key: str) -> str:
     """The layer that goes with the spill-over under `key`."""
     return "stmn_own" if key == "stmn_spillover" else f"{key}_own"
+
+
+def stored_own_layer(adata: AnnData, cell_type_key: str | None = None) -> str | None:
+    """The counts free of spill-over, if there are any. Those that were made from this column of types come first."""
+    keys = [key for key in result_keys(adata, SPILLOVER) if own_layer(key) in adata.layers]
+    keys.sort(key=lambda key: (adata.uns[key]["params"]["cell_type_key"] != cell_type_key, len(key)))
+    return own_layer(keys[0]) if keys else None
 
 
 def spillover_entries(spillover: Spillover) -> dict[str, np.ndarray]:
@@ -67,13 +73,20 @@ def key_within(adata: AnnData, key: str, kind: str, cell_type: object) -> str:
         return key_for_type(key, cell_type)
     if key in result_keys(adata, kind) and adata.uns[key]["params"].get("cell_type") == str(cell_type):
         return key
-    msg = f"There is no result within {str(cell_type)!r}. Run `stmn.tl.{kind}` with `cell_type={str(cell_type)!r}` first."
+    msg = (
+        f"There is no result within {str(cell_type)!r}. Run `stmn.tl.{kind}` with `cell_type={str(cell_type)!r}` first."
+    )
     raise KeyError(msg)
 
 
 def network_entries(result: TypeNetwork) -> dict[str, Any]:
     """What the record holds of one type."""
-    return {"genes": result.genes, **vars(result.network), "modules": vars(result.modules), "score_weights": result.score_weights}
+    return {
+        "genes": result.genes,
+        **vars(result.network),
+        "modules": vars(result.modules),
+        "score_weights": result.score_weights,
+    }
 
 
 def read_type_network(adata: AnnData, key: str, cell_type: object) -> TypeNetwork:

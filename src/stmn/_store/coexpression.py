@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import fields
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -22,12 +22,19 @@ COEXPRESSION = "coexpression"
 
 
 def write_coexpression(
-    dataset: Dataset, key: str, *, fit_key: str, genes: pd.Index, found: Coexpression, n_partners: int, copy: bool
+    dataset: Dataset,
+    key: str,
+    *,
+    fit_key: str | None,
+    genes: pd.Index,
+    found: Coexpression,
+    params: dict[str, Any],
+    copy: bool,
 ) -> AnnData | None:
     """Store the result for `genes`. The record has all of it by name, and so outlasts any subsetting."""
     rows = genes.get_indexer(gene_names(dataset.adata))  # -1, for a gene that was left out, picks what is appended
     record = {
-        "params": {"n_partners": int(n_partners)},
+        "params": params,
         "genes": genes,
         "partners": vars(found.partners),
         "loadings": found.loadings,
@@ -64,4 +71,7 @@ def read_coexpression(adata: AnnData, key: str, *, argument: str = "key") -> tup
 
 def coexpression_parents(adata: AnnData, key: str) -> tuple[str, list[str]]:
     """The `fit_key` and `derived_from` of a result that is made from this one."""
-    return str(read_record(adata, key, COEXPRESSION)["fit_key"]), [f"varp/{key}"]
+    if "fit_key" not in (record := read_record(adata, key, COEXPRESSION)):
+        msg = f"`adata.uns[{key!r}]` was made within a cell type, whose modules `stmn.tl.cell_type_networks` finds."
+        raise ValueError(msg)
+    return str(record["fit_key"]), [f"varp/{key}"]

@@ -36,7 +36,10 @@ class Comparison:
     p_values: np.ndarray
     """Contrasts × pairs of genes, with NaN where a gene is constant in either group."""
     matched: dict[int, np.ndarray]
-    """For each contrast that was thinned to equal depth, 2 × pairs: the Fisher's z that were compared."""
+    """From release 0.2.0, for each contrast that was thinned to equal depth: 2 × pairs of the compared Fisher's z."""
+    thinned: dict[int, np.ndarray]
+    """For each group that was thinned to the common depth, the Fisher's z of its pairs that were compared."""
+    n_replicates: np.ndarray
 
 
 def write_comparison(
@@ -45,7 +48,6 @@ def write_comparison(
     comparison: Comparison,
     *,
     n_cells: Sequence[int],
-    n_replicates: Sequence[int],
     params: dict[str, Any],
     copy: bool,
 ) -> AnnData | None:
@@ -56,13 +58,13 @@ def write_comparison(
         "groups": {
             "names": comparison.groups,
             "n_cells": list(n_cells),
-            "n_replicates": list(n_replicates),
+            "n_replicates": comparison.n_replicates,
             "varies": comparison.varies,
         },
         "networks": {str(group): vars(network) for group, network in enumerate(comparison.networks)},
         "contrasts": comparison.contrasts,
         "p_values": comparison.p_values,
-        "matched": {str(contrast): values for contrast, values in comparison.matched.items()},
+        "thinned": {str(group): values for group, values in comparison.thinned.items()},
     }
     return write_result(dataset, Result(COMPARISON, key, record, derived_from=[f"obs/{params['groupby']}"]), copy=copy)
 
@@ -82,4 +84,6 @@ def read_comparison(adata: AnnData, key: str) -> Comparison:
         contrasts=np.asarray(record["contrasts"]),
         p_values=np.asarray(record["p_values"]),
         matched={int(contrast): np.asarray(values) for contrast, values in record.get("matched", {}).items()},
+        thinned={int(group): np.asarray(values) for group, values in record.get("thinned", {}).items()},
+        n_replicates=np.asarray(record["groups"]["n_replicates"]),
     )

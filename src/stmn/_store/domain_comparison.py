@@ -14,7 +14,7 @@ from stmn._input.cells.labels import sample_columns
 from stmn._input.container import read_column
 from stmn._store.fit import read_library_key
 from stmn._store.modules import MODULES
-from stmn._store.records import Result, as_strings, read_record, result_keys, write_result
+from stmn._store.records import Result, as_strings, optional_array, read_record, result_keys, write_result
 from stmn._store.slides import read_source
 
 if TYPE_CHECKING:
@@ -42,6 +42,8 @@ class DomainComparison:
     """Contrasts × 2: the positions in `groups` of the first and the second group."""
     tests: list[Differences]
     """One for each contrast."""
+    changed_genes: np.ndarray | None
+    """2 × contrasts × domains × modules: the members that rise, and those that fall. `None` if they were not tested."""
 
 
 def library_key_of_labels(adata: AnnData, labels: str) -> str | list[str] | None:
@@ -53,16 +55,16 @@ def library_key_of_labels(adata: AnnData, labels: str) -> str | list[str] | None
     return read_source(adata, str(labels)).library_key
 
 
-def read_module_scores(adata: AnnData, key: str | None) -> dict[str, pd.Series]:
-    """The columns of module scores that are still there, as `"module_0"` and so on. No `key` means any modules."""
+def read_module_scores(adata: AnnData, key: str | None) -> tuple[str | None, dict[int, pd.Series]]:
+    """The key of the modules, and by number the columns of scores that are still there. No `key` means any modules."""
     if key is None:
         key = min(result_keys(adata, MODULES), key=lambda key: (key != "stmn_module", key), default=None)
         if key is None:
-            return {}
+            return None, {}
     slots = as_strings(read_record(adata, key, MODULES, argument="module_key")["slots"])
     columns = [slot.removeprefix("obs/") for slot in slots if slot.startswith("obs/")]
-    return {
-        f"module{column.removeprefix(key)}": read_column(adata, "obs", column, argument="module_key")
+    return key, {
+        int(column.removeprefix(f"{key}_")): read_column(adata, "obs", column, argument="module_key")
         for column in columns
         if column in adata.obs.columns
     }
@@ -72,7 +74,7 @@ def write_domain_comparison(
     dataset: Dataset, key: str, comparison: DomainComparison, *, params: dict[str, Any], scores: list[str], copy: bool
 ) -> AnnData | None:
     """Store a comparison. It goes when a tool replaces a column that it read, such as one of the `scores`."""
-    record = {name: getattr(comparison, name) for name in (*_NAMES, "values", "contrasts")}
+    record = {name: getattr(comparison, name) for name in (*_NAMES, "values", "contrasts", "changed_genes")}
     record["tests"] = {
         field.name: np.stack([getattr(tests, field.name) for tests in comparison.tests])
         for field in fields(Differences)
@@ -92,4 +94,5 @@ def read_domain_comparison(adata: AnnData, key: str) -> DomainComparison:
         values=np.asarray(record["values"]),
         contrasts=np.asarray(record["contrasts"]),
         tests=[Differences(*arrays) for arrays in zip(*tests, strict=True)],
+        changed_genes=optional_array(record, "changed_genes"),
     )

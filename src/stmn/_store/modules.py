@@ -9,6 +9,8 @@ import pandas as pd
 
 from stmn._input.container import read_column
 from stmn._input.genes.choice import gene_names
+from stmn._keywords import NETWORKS_KEY
+from stmn._store.cell_types import read_type_network
 from stmn._store.records import Result, as_strings, read_record, result_keys, write_result
 
 if TYPE_CHECKING:
@@ -52,23 +54,45 @@ def write_modules(
     return write_result(dataset, result, copy=copy)
 
 
-def read_modules(adata: AnnData, fit_key: str, key: str | None = None) -> pd.DataFrame | None:
-    """The `module` (empty for none) and `hub` of each gene that could have had one.
+def read_modules(
+    adata: AnnData, fit_key: str, key: str | None = None, cell_type: str | None = None, networks_key: str = NETWORKS_KEY
+) -> pd.DataFrame | None:
+    """The name of the `module` (empty for none) and `hub` of each gene that could have had one.
 
-    Without a `key`, these are the modules that came from this fit, or `None` if there are none.
+    Without a `key` or a `cell_type`, these are the modules that came from this fit, or `None` if there are none.
     """
-    if key is None:
+    if key is None and cell_type is None:
         key = min(result_keys(adata, MODULES, fit_key=fit_key), key=lambda key: (len(key), key), default=None)
         if key is None:
             return None
-    record = read_record(adata, key, MODULES, argument="module_key")
-    modules = [str(label) if label >= 0 else "" for label in np.asarray(record["labels"])]
-    return pd.DataFrame({"module": modules, "hub": np.asarray(record["hubs"])}, index=as_strings(record["genes"]))
+    table, names = read_named_modules(adata, key or "", cell_type, networks_key)
+    return table[["module", "hub"]].assign(module=np.append(names.to_numpy(dtype=object), "")[table["module"]])
+
+
+def read_named_modules(
+    adata: AnnData, key: str, cell_type: str | None = None, networks_key: str = NETWORKS_KEY
+) -> tuple[pd.DataFrame, pd.Index]:
+    """`read_module_table`, or the same for a cell type; and each module's name, which is its number until renamed."""
+    if cell_type is not None:
+        result = read_type_network(adata, networks_key, cell_type)
+        table = pd.DataFrame(
+            dict(zip(("module", "membership", "hub"), vars(result.modules).values(), strict=True)), result.genes
+        )
+        return table, pd.RangeIndex(table["module"].max() + 1).astype(str)
+    table = read_module_table(adata, key)
+    names = pd.RangeIndex(table["module"].max() + 1).astype(str)
+    if key not in adata.var.columns:
+        return table, names
+    given = read_column(adata, "var", key, argument="module_key").set_axis(gene_names(adata)).dropna().astype(str)
+    given = given[given.index.isin(table.index[table["module"] >= 0])]
+    renamed = given.groupby(table["module"][given.index].to_numpy()).first().reindex(range(len(names)))
+    renamed = pd.Index(renamed.fillna(names.to_series(range(len(names)))), dtype=str)
+    return table, renamed if renamed.is_unique else names
 
 
 def read_module_table(adata: AnnData, key: str) -> pd.DataFrame:
     """The `module` (-1 for none), `membership` and `hub` of each gene that could have had a module."""
-    record = read_record(adata, key, MODULES)
+    record = read_record(adata, key, MODULES, argument="module_key")
     genes = pd.Index(as_strings(record["genes"]))
     if "memberships" in record:
         memberships = np.asarray(record["memberships"])
@@ -79,6 +103,6 @@ def read_module_table(adata: AnnData, key: str) -> pd.DataFrame:
     return pd.DataFrame(columns, index=genes)
 
 
-def read_module_scores(adata: AnnData, key: str, module: str) -> np.ndarray:
+def read_module_scores(adata: AnnData, key: str, number: int) -> np.ndarray:
     """Each cell's score for one module."""
-    return read_column(adata, "obs", f"{key}_{module}", argument="key").to_numpy(dtype=np.float64)
+    return read_column(adata, "obs", f"{key}_{number}", argument="key").to_numpy(dtype=np.float64)

@@ -25,6 +25,7 @@ class Layout:
     """All that were fitted, even if they have since been removed."""
     boxes: np.ndarray | None
     """Their bounding boxes, which the first release did not store."""
+    layer: str | None
 
 
 def read_source(adata: AnnData, key: str) -> Layout:
@@ -38,6 +39,7 @@ def read_source(adata: AnnData, key: str) -> Layout:
         library_key=read_library_key(params),
         samples=as_strings(samples.get("names", [])),
         boxes=np.asarray(samples["bounds"]) if "bounds" in samples else None,
+        layer=params.get("layer"),
     )
 
 

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from stmn._compute import slices
 from stmn._docs import doc_params
+from stmn._input.cells.units import MICRONS
 from stmn._stats.correlations import unit_diagonal
 from stmn.datasets._simulation import MODULE_SIZE, cell_table, check_sizes, module_network, numbered, stack_chunks
 
@@ -86,7 +87,7 @@ def layered_tissue(
     )
     microns = np.concatenate([section * _MICRONS_PER_CELL * np.sqrt(len(section)) for section in positions])
     truth = {"edges": _edge_table(networks, var.index)}
-    return AnnData(counts, obs=obs, var=var, obsm={"spatial": microns}, uns={"truth": truth})
+    return AnnData(counts, obs=obs, var=var, obsm={"spatial": microns}, uns={"truth": truth, MICRONS: 1.0})
 
 
 def _curved_layers(positions: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -11,6 +11,7 @@ from scipy.spatial import KDTree
 
 from stmn._compute import slices
 from stmn._docs import doc_params
+from stmn._input.cells.units import MICRONS
 from stmn._input.checks.arguments import check_count, check_fraction, check_positive
 from stmn._stats.correlations import unit_diagonal
 from stmn.datasets._simulation import MODULE_SIZE, cell_table, check_sizes, module_network, numbered, stack_chunks
@@ -128,7 +129,7 @@ def segmented_cells(
         var=var,
         obsm={"spatial": np.concatenate(positions)},
         layers={"foreign": sparse.vstack(foreign, format="csr")},
-        uns={"truth": _truth(biology, names, genes)},
+        uns={"truth": _truth(biology, names, genes), MICRONS: 1.0},
     )
 
 

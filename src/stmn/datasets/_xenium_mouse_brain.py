@@ -4,6 +4,7 @@ import anndata as ad
 import numpy as np
 import pandas as pd
 
+from stmn._input.cells.units import MICRONS
 from stmn.datasets._download import fetch
 
 
@@ -28,4 +29,5 @@ def xenium_mouse_brain() -> ad.AnnData:
         obs=adata.obs,
         var=adata.var[["gene_ids"]],
         obsm={"spatial": cells[["x_centroid", "y_centroid"]].to_numpy(np.float64)},
+        uns={MICRONS: 1.0},
     )

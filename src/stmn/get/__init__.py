@@ -1,12 +1,14 @@
 """Stored results as tables and graphs."""
 
 from stmn.get._cell_correlation import cell_correlation
+from stmn.get._cell_types import cell_type_genes, cell_types, spillover
 from stmn.get._coexpression import coexpression
 from stmn.get._diagnostics import diagnostics
 from stmn.get._domain_difference import domain_difference
 from stmn.get._edges import edges
 from stmn.get._enrichment import enrichment
 from stmn.get._gene_correlation import gene_correlation
+from stmn.get._gene_difference import gene_difference
 from stmn.get._gene_network import gene_network
 from stmn.get._kernel import kernel
 from stmn.get._modules import modules
@@ -17,12 +19,15 @@ from stmn.get._programs import programs
 
 __all__ = [
     "cell_correlation",
+    "cell_type_genes",
+    "cell_types",
     "coexpression",
     "diagnostics",
     "domain_difference",
     "edges",
     "enrichment",
     "gene_correlation",
+    "gene_difference",
     "gene_network",
     "kernel",
     "modules",
@@ -30,4 +35,5 @@ __all__ = [
     "network_difference",
     "partners",
     "programs",
+    "spillover",
 ]

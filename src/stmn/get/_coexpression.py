@@ -12,7 +12,8 @@ from stmn._input.checks.arguments import check_count
 from stmn._input.dataset import unwrap
 from stmn._input.genes.symbols import to_symbols
 from stmn._keywords import also_named
-from stmn._store.coexpression import read_coexpression
+from stmn._store.cell_types import key_within
+from stmn._store.coexpression import COEXPRESSION, read_coexpression
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -30,6 +31,7 @@ def coexpression(
     gene_symbols: str | None = None,
     key: str = "stmn_coexpression",
     table_key: str | None = None,
+    cell_type: str | None = None,
 ) -> pd.DataFrame:
     """The pairs of genes that rise and fall together most strongly, beyond space, depth and covariates.
 
@@ -43,6 +45,8 @@ def coexpression(
     $gene_symbols
     $coexpression_key
     $table_key
+    cell_type
+        Give the result within this cell type, if the tool was run with it.
 
     Returns
     -------
@@ -65,7 +69,7 @@ def coexpression(
     adata = unwrap(adata, table_key)
     if n_pairs is not None:
         check_count("n_pairs", n_pairs, least=1)
-    genes, found = read_coexpression(adata, key)
+    genes, found = read_coexpression(adata, key_within(adata, key, COEXPRESSION, cell_type))
     partners, shown = found.partners, to_symbols(adata, genes, gene_symbols)
     rows, places = partners.distinct_pairs(partners.scores > 0)
     best = np.argsort(-partners.scores[rows, places], kind="stable")[:n_pairs]

@@ -61,6 +61,9 @@ def domain_difference(
     `p_value`, `q_value`
         The test for no difference, and its Benjamini-Hochberg correction, over all shares and separately over all
         scores. They are NaN where a group has fewer than two replicates, or neither group has the domain.
+    `genes_up`, `genes_down`
+        How many of a module's genes rise and fall, each at a q-value of 0.05. They may cancel in the score. These
+        columns need modules and counts.
 
     Examples
     --------
@@ -95,6 +98,9 @@ def domain_difference(
             "p_value": p[contrast].ravel(),
             "q_value": q[contrast].ravel(),
         }
+        if comparison.changed_genes is not None:
+            changed = np.pad(comparison.changed_genes[order, contrast], ((0, 0), (0, 0), (1, 0)))
+            columns["genes_up"], columns["genes_down"] = changed.reshape(2, -1)
         tables.append(pd.DataFrame(columns))
     table = pd.concat(tables)
     if fdr < 1:

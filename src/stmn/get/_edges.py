@@ -14,11 +14,12 @@ from stmn._input.checks.arguments import check_choice, check_fraction
 from stmn._input.checks.messages import warn
 from stmn._input.dataset import unwrap
 from stmn._input.genes.symbols import to_symbols
+from stmn._keywords import NETWORKS_KEY
 from stmn._network.edges.glasso import sparse_partial_correlation
 from stmn._network.edges.network import latent_correlation
 from stmn._network.pairs import pair_genes, pair_values
 from stmn._stats.significance import p_beyond, q_values
-from stmn._store.cell_types import NETWORKS_KEY, key_within, read_type_network
+from stmn._store.cell_types import key_within, read_type_network
 from stmn._store.comparison import COMPARISON, read_comparison
 from stmn._store.fit import GeneFit, read_gene_fit
 

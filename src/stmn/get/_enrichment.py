@@ -13,9 +13,9 @@ from stmn._input.checks.arguments import check_fraction
 from stmn._input.dataset import unwrap
 from stmn._input.genes.gene_sets import read_gene_sets
 from stmn._input.genes.symbols import to_symbols
-from stmn._keywords import also_named
+from stmn._keywords import NETWORKS_KEY, also_named
 from stmn._stats.significance import q_values
-from stmn._store.modules import read_module_table
+from stmn._store.modules import read_named_modules
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -34,6 +34,8 @@ def enrichment(
     gene_symbols: str | None = None,
     key: str = "stmn_module",
     table_key: str | None = None,
+    cell_type: str | None = None,
+    networks_key: str = NETWORKS_KEY,
 ) -> pd.DataFrame:
     """Test each gene set for over-representation in each module.
 
@@ -53,6 +55,8 @@ def enrichment(
         The column of `var` with the symbols by which the sets name genes, in place of `var_names`.
     $modules_key
     $table_key
+    $cell_type
+    $networks_key
 
     Returns
     -------
@@ -84,7 +88,7 @@ def enrichment(
 
     adata = unwrap(adata, table_key)
     check_fraction("fdr", fdr)
-    table = read_module_table(adata, key)
+    table, modules = read_named_modules(adata, key, cell_type, networks_key)
     table = table.iloc[np.argsort(-table["membership"].abs().to_numpy(), kind="stable")]
     shown, labels = to_symbols(adata, table.index, gene_symbols), table["module"].to_numpy()
     names, in_set = read_gene_sets(gene_sets, _plain_symbols(shown, table.index))
@@ -95,7 +99,6 @@ def enrichment(
     module_sizes = np.bincount(labels[labels >= 0])
     module_size, set_size = module_sizes[found["module"]], in_set.sum(axis=0)[found["set"]]
     p_values = hypergeom.sf(found["overlap"] - 1, len(labels), set_size, module_size)
-    modules = pd.Index([str(module) for module in range(len(module_sizes))], dtype=str)
     result = pd.DataFrame(
         {
             "module": pd.Categorical.from_codes(found["module"], modules),

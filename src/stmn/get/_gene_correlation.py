@@ -9,9 +9,9 @@ import pandas as pd
 from stmn._docs import doc_params
 from stmn._input.dataset import unwrap
 from stmn._input.genes.symbols import to_symbols
+from stmn._keywords import NETWORKS_KEY
 from stmn._network.edges.network import latent_correlation
-from stmn._store.fit import read_gene_fit
-from stmn.get._edges import require_new_fit
+from stmn.get._edges import read_network, require_new_fit
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -27,6 +27,8 @@ def gene_correlation(
     table_key: str | None = None,
     latent: bool = False,
     gene_symbols: str | None = None,
+    cell_type: str | None = None,
+    networks_key: str = NETWORKS_KEY,
 ) -> pd.DataFrame:
     """The posterior correlation between genes, with space accounted for.
 
@@ -43,6 +45,8 @@ def gene_correlation(
         Whether to take counting noise out, so that values can be compared between tissues of different depth. They are
         rough for rarely seen genes, and the matrix need not be positive definite. Not with `partial`.
     $gene_symbols
+    $cell_type
+    $networks_key
 
     Returns
     -------
@@ -53,9 +57,9 @@ def gene_correlation(
         msg = "There are no latent partial correlations. Leave out one, or see `direct` in `stmn.get.edges`."
         raise ValueError(msg)
     adata = unwrap(adata, table_key)
-    fit = read_gene_fit(adata, fit_key)
+    names, fit = read_network(adata, fit_key, None, "", cell_type, networks_key)
     if latent:
         require_new_fit(fit, "`latent=True`")
     values = latent_correlation(fit) if latent else fit.shown_size if partial else fit.gene_correlation
-    genes = to_symbols(adata, fit.genes, gene_symbols)
+    genes = to_symbols(adata, names, gene_symbols)
     return pd.DataFrame(values, index=genes, columns=genes.copy(), copy=True)

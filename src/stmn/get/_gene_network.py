@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import pandas as pd
 
+from stmn._docs import doc_params
 from stmn._input.dataset import unwrap
 from stmn._input.genes.symbols import to_symbols
+from stmn._keywords import NETWORKS_KEY
 from stmn._store.modules import read_modules
 from stmn.get._edges import edge_table, read_network
 
@@ -17,6 +19,7 @@ if TYPE_CHECKING:
     from spatialdata import SpatialData
 
 
+@doc_params
 def gene_network(
     adata: AnnData | SpatialData,
     *,
@@ -31,6 +34,8 @@ def gene_network(
     direct: bool = False,
     min_size: float = 0,
     gene_symbols: str | None = None,
+    cell_type: str | None = None,
+    networks_key: str = NETWORKS_KEY,
 ) -> nx.Graph:
     """The edges of :func:`stmn.get.edges` as a graph, ready for Cytoscape or Gephi.
 
@@ -40,6 +45,8 @@ def gene_network(
         As in :func:`stmn.get.edges`.
     module_key
         The `key_added` of :func:`stmn.tl.gene_modules`. By default, the modules of this fit, if it has any.
+    $cell_type
+    $networks_key
 
     Returns
     -------
@@ -62,8 +69,8 @@ def gene_network(
     import networkx as nx
 
     adata = unwrap(adata, table_key)
-    genes, network = read_network(adata, fit_key, group, comparison_key)
-    modules = read_modules(adata, fit_key, module_key)
+    genes, network = read_network(adata, fit_key, group, comparison_key, cell_type, networks_key)
+    modules = read_modules(adata, fit_key, module_key, cell_type if group is None else None, networks_key)
     genes = to_symbols(adata, genes, gene_symbols)
     table = edge_table(genes, network, fdr=fdr, threshold=threshold, method=method, direct=direct, min_size=min_size)
     table["weight"] = table["partial_correlation"].abs()
@@ -80,8 +87,8 @@ def gene_network(
 
 
 def gene_modules(
-    adata: AnnData | SpatialData, fit_key: str, module_key: str | None, table_key: str | None
+    adata: AnnData | SpatialData, fit_key: str, module_key: str | None, table_key: str | None, **within: Any
 ) -> pd.Series:
     """The module of each gene, empty for an unassigned one. With no modules, the series is empty."""
-    modules = read_modules(unwrap(adata, table_key), fit_key, module_key)
+    modules = read_modules(unwrap(adata, table_key), fit_key, module_key, **within)
     return pd.Series(dtype=object) if modules is None else modules["module"]

@@ -2,21 +2,29 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+import re
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.spatial import KDTree
 
 from stmn._docs import doc_params
+from stmn._input.cells.labels import read_labels
 from stmn._input.checks.arguments import check_fraction
-from stmn._input.dataset import unwrap
-from stmn._input.genes.symbols import to_symbols
-from stmn._store.cell_types import EFFECTS
+from stmn._input.dataset import open_dataset, unwrap
+from stmn._input.genes.choice import find
+from stmn._input.genes.symbols import to_names, to_symbols
+from stmn._input.source import Source
+from stmn._store.cell_types import EFFECTS, find_type, stored_own_layer
 from stmn._store.records import as_strings, read_record
+from stmn.get._modules import module_scores
 
 if TYPE_CHECKING:
     from anndata import AnnData
     from spatialdata import SpatialData
+
+    from stmn.get._sections import Section
 
 
 @doc_params
@@ -78,3 +86,46 @@ def neighbor_effects(
             **tests[["p_value", "q_value", "n_samples"]],
         }
     )
+
+
+class Response(NamedTuple):
+    """What one effect of a neighbour rests on, with a value for every cell."""
+
+    values: np.ndarray
+    """The gene's own counts per typical cell, or the module's score. NaN for a cell of another type."""
+    is_neighbor: np.ndarray
+    distances: np.ndarray
+    """To the nearest cell of the neighbouring type in the same sample, or infinite."""
+
+
+def response(
+    adata: AnnData | SpatialData,
+    effect: tuple[str, str, str],
+    drawn: list[Section],
+    gene_symbols: str | None,
+    key: str,
+    table_key: str | None,
+) -> Response:
+    """The cells' values for a `cell_type`, a `neighbor` and a `gene`, from the counts free of spill-over if they are there."""
+    dataset, (cell_type, neighbor, gene) = open_dataset(adata, table_key), effect
+    adata = dataset.adata
+    params = read_record(adata, key, EFFECTS)["params"]
+    types, names = read_labels(adata, params["cell_type_key"], argument="cell_type_key", allow_missing=True)
+    is_own, is_neighbor = types == find_type(names, cell_type), types == find_type(names, neighbor, "neighbor")
+    if "networks_key" in params and (module := re.fullmatch(r"module (\d+)", gene)):
+        values = module_scores(adata, int(module[1]), "", cell_type, params["networks_key"], None)
+    else:
+        layer = stored_own_layer(adata, params["cell_type_key"])
+        expression = dataset.present_expression(
+            Source(layer or params.get("layer"), use_raw=not layer and params["use_raw"])
+        )
+        name = gene if gene_symbols is None else to_names(adata, gene, gene_symbols, argument="gene")[0]
+        rows = expression.stored(find(expression.genes, [name], kind="var", argument="gene"))
+        values = np.where(is_own, np.expm1(expression.normalization.apply(rows).take(slice(None))[:, 0]), np.nan)
+    distances = np.full(adata.n_obs, np.inf)
+    for section in drawn:
+        if (others := is_neighbor[section.cells]).any():
+            distances[section.cells] = KDTree(section.positions[others]).query(section.positions)[0] * (
+                section.microns or 1
+            )
+    return Response(values, is_neighbor, distances)

@@ -15,7 +15,8 @@ from stmn._input.dataset import unwrap
 from stmn._input.genes.symbols import to_symbols
 from stmn._network.pairs import pair_genes
 from stmn._stats.significance import q_values
-from stmn._store.comparison import read_comparison
+from stmn._store.cell_types import key_within
+from stmn._store.comparison import COMPARISON, read_comparison
 
 if TYPE_CHECKING:
     from collections.abc import Sequence
@@ -35,6 +36,7 @@ def network_difference(
     comparison_key: str = "stmn_comparison",
     table_key: str | None = None,
     gene_symbols: str | None = None,
+    cell_type: str | None = None,
 ) -> pd.DataFrame:
     """The edges that differ between the groups of :func:`stmn.tl.compare_networks`.
 
@@ -50,6 +52,8 @@ def network_difference(
         The `key_added` of the comparison.
     $table_key
     $gene_symbols
+    cell_type
+        Give the result within this cell type, if the tool was run with it.
 
     Returns
     -------
@@ -63,6 +67,8 @@ def network_difference(
         The second less the first.
     `p_value`, `q_value`
         The test for no difference, and its Benjamini-Hochberg correction over all pairs of genes and of groups.
+    `n_1`, `n_2`
+        The replicates in each group. With one, the test speaks of these cells and not of a population.
 
     Examples
     --------
@@ -74,15 +80,21 @@ def network_difference(
     """
     check_fraction("fdr", fdr)
     adata = unwrap(adata, table_key)
-    comparison = read_comparison(adata, comparison_key)
+    comparison = read_comparison(adata, key_within(adata, comparison_key, COMPARISON, cell_type))
     names = to_symbols(adata, comparison.genes, gene_symbols)
     q = q_values(comparison.p_values.ravel(), exact_up_to=fdr).reshape(comparison.p_values.shape)
 
-    tables = []
+    tables: list[pd.DataFrame] = []
     for contrast, (first, second) in _contrasts(comparison, groups).items():
-        pairs = np.flatnonzero(q[contrast] <= fdr)
+        if not len(pairs := np.flatnonzero(q[contrast] <= fdr)) and tables:
+            continue
         genes = pair_genes(pairs, len(comparison.genes))
-        before, after = (_partial_correlation(comparison, group, genes) for group in (first, second))
+        before, after = (
+            np.tanh(comparison.thinned[group][pairs].astype(float))
+            if group in comparison.thinned
+            else _partial_correlation(comparison, group, genes)
+            for group in (first, second)
+        )
         if contrast in comparison.matched:
             before, after = np.tanh(comparison.matched[contrast][:, pairs].astype(float))[
                 :: 1 if first < second else -1
@@ -97,9 +109,16 @@ def network_difference(
             "difference": after - before,
             "p_value": comparison.p_values[contrast, pairs],
             "q_value": q[contrast, pairs],
+            "n_1": comparison.n_replicates[first],
+            "n_2": comparison.n_replicates[second],
         }
         tables.append(pd.DataFrame(columns))
     return pd.concat(tables).sort_values("p_value", kind="stable", ignore_index=True)
+
+
+def key_of_comparison(adata: AnnData | SpatialData, key: str, cell_type: str | None, table_key: str | None) -> str:
+    """Where the comparison within a cell type is stored."""
+    return key_within(unwrap(adata, table_key), key, COMPARISON, cell_type)
 
 
 def compared(

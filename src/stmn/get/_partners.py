@@ -14,7 +14,8 @@ from stmn._input.dataset import unwrap
 from stmn._input.genes.choice import gene_names
 from stmn._input.genes.symbols import to_names, to_symbols
 from stmn._keywords import also_named
-from stmn._store.coexpression import read_coexpression
+from stmn._store.cell_types import key_within
+from stmn._store.coexpression import COEXPRESSION, read_coexpression
 from stmn.get._coexpression import pair_columns
 
 if TYPE_CHECKING:
@@ -34,6 +35,7 @@ def partners(
     gene_symbols: str | None = None,
     key: str = "stmn_coexpression",
     table_key: str | None = None,
+    cell_type: str | None = None,
 ) -> pd.DataFrame:
     """The genes that rise and fall with one gene, beyond space, depth and covariates.
 
@@ -50,6 +52,8 @@ def partners(
     $gene_symbols
     $coexpression_key
     $table_key
+    cell_type
+        Give the result within this cell type, if the tool was run with it.
 
     Returns
     -------
@@ -62,6 +66,7 @@ def partners(
         and is small where many genes share a factor.
     `correlation`
         The correlation of the two whitened genes, in the samples in which both vary. Other genes are not taken out.
+        It is not shrunk and weighs all cells alike, so it is larger than the `correlation` of :func:`stmn.get.edges`.
     `q_value`
         From a one-sided test that `correlation` is no more than independent genes would have, with the
         Benjamini-Hochberg correction over all pairs of genes. It does not say that the link is direct: for that,
@@ -81,7 +86,7 @@ def partners(
     """
     adata = unwrap(adata, table_key)
     check_count("n", n, least=1)
-    genes, found = read_coexpression(adata, key)
+    genes, found = read_coexpression(adata, key_within(adata, key, COEXPRESSION, cell_type))
     row, n_stored = _find_gene(adata, genes, gene, gene_symbols), found.partners.genes.shape[1]
     if n > N_SHOWN and n_stored < min(n, len(genes) - 1):
         warn(f"Only {n_stored} partners were stored. Run `stmn.tl.coexpression` with `n_partners={n}` for more.")
@@ -115,8 +120,8 @@ def _find_gene(adata: AnnData, genes: pd.Index, gene: str, gene_symbols: str | N
         return int(genes.get_indexer([name])[0])
     if name in gene_names(adata):
         msg = (
-            f"`gene`: {gene!r} has no partners, because it is constant in every sample or was not in the `mask_var` "
-            "of `stmn.tl.coexpression`."
+            f"`gene`: {gene!r} has no partners, because it is constant in every sample, was not in the `mask_var` "
+            "of `stmn.tl.coexpression`, or is not the own gene of its `cell_type`."
         )
     else:
         msg = f"`gene`: {gene!r} not found in `adata.var_names`.{closest([gene], genes)}"

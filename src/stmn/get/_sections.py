@@ -11,6 +11,7 @@ import pandas as pd
 from stmn._input.cells.column_names import FIELD_NAME
 from stmn._input.cells.labels import read_labels, read_samples, resolve_library_key, sample_columns
 from stmn._input.cells.positions import bounding_boxes
+from stmn._input.cells.units import microns_per_unit
 from stmn._input.checks.messages import closest, first_few, warn
 from stmn._input.container import read_column
 from stmn._input.dataset import open_dataset, unwrap
@@ -38,6 +39,8 @@ class Section:
     cells: np.ndarray
     positions: np.ndarray
     image: Image | None = None
+    microns: float | None = None
+    """In one unit of the positions, if that is known."""
 
 
 def sections(
@@ -93,6 +96,7 @@ def sections(
             cells=np.flatnonzero(codes == sample),
             positions=(positions := coordinates[codes == sample]),
             image=_image_under(positions, slides, own_slides[sample], img_key),
+            microns=microns_per_unit(adata, spatial_key, positions, slides.get(own_slides[sample] or "")),
         )
         for sample in chosen
     ]

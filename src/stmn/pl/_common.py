@@ -115,15 +115,27 @@ def side_legend(
 
 
 def finish(
-    drawn: _Drawn, *, show: bool | None, ax: object = None, save: Save = None, name: str = "stmn"
+    drawn: _Drawn,
+    *,
+    show: bool | None,
+    ax: object = None,
+    save: Save = None,
+    name: str = "stmn",
+    title: str | None = None,
 ) -> _Drawn | None:
     """Save the figure if asked to. Then show it and return nothing, or else return `drawn`, which is one or more Axes.
 
     `name` is that of the function, and `ax` is its argument. With `show=None`, Scanpy's `settings.autoshow` decides,
-    but a figure that the caller is putting together is never shown half done.
+    but a figure that the caller is putting together is never shown half done. A `title` replaces the figure's own.
     """
+    first, *others = np.ravel(np.asarray(drawn, dtype=object))
+    if title is not None and others and ax is None:
+        first.figure.suptitle(literal(title))
+    elif title is not None:
+        first.set_title("", loc="left")
+        first.set_title(literal(title))
     if save:
-        save_figure(np.ravel(np.asarray(drawn, dtype=object))[0].figure.figure, save, name)
+        save_figure(first.figure.figure, save, name)
     if show is None:
         from scanpy import settings
 

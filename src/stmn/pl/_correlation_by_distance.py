@@ -34,6 +34,7 @@ def correlation_by_distance(
     ax: Axes | Sequence[Axes] | None = None,
     show: bool | None = None,
     save: Save = None,
+    title: str | None = None,
 ) -> Axes | list[Axes] | None:
     """Draw the posterior correlation of pairs of cells against their distance, with one panel for each sample.
 
@@ -58,6 +59,7 @@ def correlation_by_distance(
         Axes for each sample, or one subplot to divide among them.
     $show
     $save
+    $title
 
     Returns
     -------
@@ -78,7 +80,9 @@ def correlation_by_distance(
     for panel in axes:
         panel.set_ylim(limits.min(), limits.max())
     axes[0].legend(frameon=False, fontsize="small", loc="upper right", markerscale=3)
-    return finish(axes[0] if len(axes) == 1 else axes, show=show, ax=ax, save=save, name="correlation_by_distance")
+    return finish(
+        axes[0] if len(axes) == 1 else axes, show=show, ax=ax, save=save, name="correlation_by_distance", title=title
+    )
 
 
 def _draw(ax: Axes, decay: Decay) -> None:

@@ -40,6 +40,7 @@ def domain_difference(
     ax: Axes | None = None,
     show: bool | None = None,
     save: bool | str | PathLike[str] | None = None,
+    title: str | None = None,
 ) -> Axes | None:
     """Draw how the domains differ between groups.
 
@@ -60,6 +61,7 @@ def domain_difference(
     $ax
     $show
     $save
+    $title
 
     Returns
     -------
@@ -91,7 +93,7 @@ def domain_difference(
     else:
         msg = f"The heat map shows the change between two groups. Set `groups` to two of {first_few(names, 20)}."
         raise ValueError(msg)
-    return finish(drawn, show=show, ax=ax, save=save, name="domain_difference")
+    return finish(drawn, show=show, ax=ax, save=save, name="domain_difference", title=title)
 
 
 def _draw_replicates(
@@ -157,10 +159,13 @@ def _draw_modules(ax: Axes | None, tests: pd.DataFrame, groups: list[str], fdr: 
     ax.figure.colorbar(image, ax=ax, label=literal(f"Change in mean score\n{groups[1]} − {groups[0]}"))
     marked = (tests["q_value"] <= fdr).to_numpy()
     ax.scatter(columns[marked], rows[marked], s=22, color="black", edgecolors="white", linewidths=0.7)
+    hidden = (tests.get("genes_up", 0) + tests.get("genes_down", 0) > 0) & ~marked
+    ax.scatter(columns[hidden], rows[hidden], s=22, color="white", edgecolors="black", linewidths=0.7)
     ax.set_xticks(range(len(modules)), [module.removeprefix("module_") for module in modules])
     ax.set_yticks(range(len(domains)), [literal(domain) for domain in domains])
     ax.set_xlabel("Module (grey: too few cells)" if np.isnan(changes).any() else "Module")
     found = f"{marked.sum()} of {tests['q_value'].count()} scores differ at FDR {100 * fdr:g}% (dots)"
+    found += "\nRings: the score does not differ, but some of its genes do" if hidden.any() else ""
     return _frame(ax, tests, found)
 
 

@@ -32,6 +32,7 @@ def domain_selection(
     ax: Axes | Sequence[Axes] | None = None,
     show: bool | None = None,
     save: Save = None,
+    title: str | None = None,
 ) -> Axes | list[Axes] | None:
     """Draw the curves from which the numbers of components and of domains are read, with a ring on the number used.
 
@@ -50,6 +51,7 @@ def domain_selection(
         Axes for each panel, or one subplot to divide among them.
     $show
     $save
+    $title
 
     Returns
     -------
@@ -72,7 +74,9 @@ def domain_selection(
         _draw(panel, curve, colors)
     if len(samples) > 1:
         side_legend(axes, [line for line in axes[0].lines if line.get_marker() == "o"], samples, widen=ax is None)
-    return finish(axes[0] if len(axes) == 1 else axes, show=show, ax=ax, save=save, name="domain_selection")
+    return finish(
+        axes[0] if len(axes) == 1 else axes, show=show, ax=ax, save=save, name="domain_selection", title=title
+    )
 
 
 def _draw(ax: Axes, curve: pd.DataFrame, colors: dict[str, str]) -> None:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from stmn._docs import doc_params
 from stmn._input.checks.arguments import check_count
-from stmn._keywords import also_named
+from stmn._keywords import NETWORKS_KEY, also_named
 from stmn.get._enrichment import enrichment as enrichment_table
 from stmn.get._sections import choose
 from stmn.pl._common import finish, literal, open_frame, single_axes
@@ -47,6 +47,8 @@ def enrichment(
     ax: Axes | None = None,
     show: bool | None = None,
     save: Save = None,
+    cell_type: str | None = None,
+    networks_key: str = NETWORKS_KEY,
 ) -> Axes | None:
     """Draw the gene sets that are over-represented in each module.
 
@@ -76,6 +78,8 @@ def enrichment(
     $ax
     $show
     $save
+    $cell_type
+    $networks_key
 
     Returns
     -------
@@ -94,7 +98,16 @@ def enrichment(
 
     check_count("n_sets", n_sets, least=1)
     colormap = colormaps.get_cmap(cmap)
-    table = enrichment_table(adata, gene_sets, fdr=fdr, gene_symbols=gene_symbols, key=key, table_key=table_key)
+    table = enrichment_table(
+        adata,
+        gene_sets,
+        fdr=fdr,
+        gene_symbols=gene_symbols,
+        key=key,
+        table_key=table_key,
+        cell_type=cell_type,
+        networks_key=networks_key,
+    )
     names = table["module"].cat.categories
     significant = names[names.isin(table["module"])]
     columns = (
@@ -113,7 +126,7 @@ def enrichment(
         axes.set_axis_off()
     else:
         _draw_dots(axes, table, colormap)
-        axes.set_xticks(range(len(columns)), columns)
+        axes.set_xticks(range(len(columns)), map(literal, columns))
         axes.set_yticks(range(len(sets)), map(literal, labels), fontsize="small")
         is_cut = modules is None and len(columns) < len(significant)
         axes.set_xlabel(f"Module ({len(columns)} of {len(significant):,} shown)" if is_cut else "Module")

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy.spatial.distance import squareform
 
 from stmn import get
 from stmn._docs import doc_params
+from stmn._keywords import NETWORKS_KEY
 from stmn.get._gene_network import gene_modules
 from stmn.get._symbols import shown_genes
 from stmn.pl._common import SIGNED_COLORMAP, finish, literal, single_axes
@@ -47,6 +48,9 @@ def gene_correlation(
     ax: Axes | None = None,
     show: bool | None = None,
     save: Save = None,
+    title: str | None = None,
+    cell_type: str | None = None,
+    networks_key: str = NETWORKS_KEY,
 ) -> Axes | None:
     """Draw the posterior gene correlations, with like genes side by side.
 
@@ -72,6 +76,9 @@ def gene_correlation(
     $ax
     $show
     $save
+    $title
+    $cell_type
+    $networks_key
 
     Returns
     -------
@@ -89,13 +96,14 @@ def gene_correlation(
     if vmax is not None and not vmax > 0:
         msg = f"`vmax` must be a positive number, not {vmax!r}."
         raise ValueError(msg)
-    correlation = get.gene_correlation(adata, fit_key=fit_key, table_key=table_key)
+    which: dict[str, Any] = {"table_key": table_key, "cell_type": cell_type, "networks_key": networks_key}
+    correlation = get.gene_correlation(adata, fit_key=fit_key, **which)
     named = shown_genes(adata, correlation.index, genes, gene_symbols=gene_symbols, table_key=table_key)
     order = named.chosen or list(correlation.index)
-    modules = gene_modules(adata, fit_key, module_key, table_key).reindex(order, fill_value="")
+    modules = gene_modules(adata, fit_key, module_key, **which).reindex(order, fill_value="")
     if cluster:
         order = _cluster(correlation.loc[order, order], modules)
-    table = get.gene_correlation(adata, partial=True, fit_key=fit_key, table_key=table_key) if partial else correlation
+    table = get.gene_correlation(adata, partial=True, fit_key=fit_key, **which) if partial else correlation
     values = table.loc[order, order].to_numpy(copy=True)
     sizes = np.abs(squareform(values, checks=False))
     vmax = vmax or _end_of_scale(sizes, len(order))
@@ -115,7 +123,7 @@ def gene_correlation(
     if modules.ne("").any():
         _draw_modules(drawn, modules[order].to_numpy())
     _name_genes(drawn, [named.symbols[gene] for gene in order], np.nan_to_num(np.abs(values)).max(axis=1))
-    return finish(drawn, show=show, ax=ax, save=save, name="gene_correlation")
+    return finish(drawn, show=show, ax=ax, save=save, name="gene_correlation", title=title)
 
 
 def _end_of_scale(sizes: np.ndarray, n_genes: int) -> float:
@@ -129,7 +137,7 @@ def _cluster(correlation: pd.DataFrame, modules: pd.Series) -> list[str]:
     from scipy.cluster import hierarchy
 
     order: list[str] = []
-    for module in sorted(set(modules), key=lambda module: int(module) if module else np.inf):
+    for module in sorted(set(modules), key=lambda module: (not module, len(module), module)):
         genes = modules.index[modules == module]
         if len(genes) > 2:
             distances = np.maximum(1 - squareform(correlation.loc[genes, genes], checks=False), 0)
@@ -151,7 +159,7 @@ def _draw_modules(ax: Axes, modules: np.ndarray) -> None:
                 start - 0.5, stop - 0.5, facecolor=colors.get(module, OTHER_MODULES), edgecolor="white", lw=0.4
             )
             if stop - start >= 0.012 * len(module) * len(modules):
-                strip.text((start + stop - 1) / 2, 1.2, module, ha="center", va="bottom", fontsize=7)
+                strip.text((start + stop - 1) / 2, 1.2, literal(module), ha="center", va="bottom", fontsize=7)
     strip.text(1.01, 0.4, "Module", transform=strip.transAxes, va="center", fontsize=8)
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Unpack
 
 from stmn._docs import doc_params
-from stmn._keywords import also_named
+from stmn._keywords import NETWORKS_KEY, also_named
 from stmn.get._modules import module_scores
 from stmn.get._modules import modules as module_genes
 from stmn.get._sections import choose, sections
@@ -45,6 +45,8 @@ def gene_modules(
     ax: Axes | Sequence[Axes] | None = None,
     show: bool | None = None,
     save: Save = None,
+    cell_type: str | None = None,
+    networks_key: str = NETWORKS_KEY,
     **style: Unpack[MapStyle],
 ) -> list[Axes] | None:
     """Draw gene modules, one to a row: the genes of strongest membership, then the module's score in each sample.
@@ -71,6 +73,8 @@ def gene_modules(
     $panel_axes
     $show
     $save
+    $cell_type
+    $networks_key
     $style
 
     Returns
@@ -85,16 +89,23 @@ def gene_modules(
     >>> stmn.tl.gene_modules(adata)
     >>> axes = stmn.pl.gene_modules(adata, show=False)
     """
-    genes = module_genes(adata, gene_symbols=gene_symbols, key=key, table_key=table_key)
+    genes = module_genes(
+        adata, gene_symbols=gene_symbols, key=key, table_key=table_key, cell_type=cell_type, networks_key=networks_key
+    )
     names = genes["module"].cat.categories
     if names.empty:
         msg = "There is no module to draw. Run `stmn.tl.gene_modules` with a lower `min_genes`, or on more cells."
         raise ValueError(msg)
     chosen = names[:_N_MODULES] if modules is None else names[choose(names, modules, argument="modules")]
-    available = sections(adata, key, samples=samples, img_key=None, table_key=table_key)
+    available = sections(
+        adata, key if cell_type is None else networks_key, samples=samples, img_key=None, table_key=table_key
+    )
     drawn = available[:_N_SAMPLES] if samples is None else available
 
-    rows = [(_memberships(genes, name), module_scores(adata, name, key=key, table_key=table_key)) for name in chosen]
+    rows = [
+        (_memberships(genes, name), module_scores(adata, names.get_loc(name), key, cell_type, networks_key, table_key))
+        for name in chosen
+    ]
     axes = draw_score_rows(
         rows,
         drawn,
@@ -116,4 +127,4 @@ def gene_modules(
 
 def _memberships(genes: pd.DataFrame, module: str) -> pd.Series:
     own = genes[genes["module"] == module]
-    return own.set_index("gene")["membership"].rename(f"Module {module}: {len(own):,} genes")
+    return own.set_index("gene")["membership"].rename(f"{'Module ' * module.isdigit()}{module}: {len(own):,} genes")

@@ -8,6 +8,7 @@ import networkx as nx
 
 from stmn import get
 from stmn._docs import doc_params
+from stmn._keywords import NETWORKS_KEY
 from stmn.get._symbols import shown_genes
 from stmn.pl._common import finish
 from stmn.pl._network_drawing import draw_network
@@ -47,10 +48,14 @@ def gene_network(
     ax: Axes | None = None,
     show: bool | None = None,
     save: Save = None,
+    title: str | None = None,
+    legend: bool = True,
+    cell_type: str | None = None,
+    networks_key: str = NETWORKS_KEY,
 ) -> Axes | None:
     """Draw the significant edges: positive in vermilion, negative in blue, and wider where stronger.
 
-    A gene's size shows its number of edges in the whole network. After :func:`stmn.tl.gene_modules`, its colour shows
+    A gene's size shows how many of its edges are drawn. After :func:`stmn.tl.gene_modules`, its colour shows
     its module. Genes with no edge are drawn only for a panel of up to 25. The same network always gets the same layout.
 
     Parameters
@@ -70,6 +75,11 @@ def gene_network(
         The axes to draw on. Labels are placed for their present size, and left out where there is no room.
     $show
     $save
+    $title
+    legend
+        Whether to draw the legend.
+    $cell_type
+    $networks_key
 
     Returns
     -------
@@ -94,6 +104,8 @@ def gene_network(
         comparison_key=comparison_key,
         module_key=module_key,
         table_key=table_key,
+        cell_type=cell_type,
+        networks_key=networks_key,
     )
     named = shown_genes(adata, list(graph), genes, gene_symbols=gene_symbols, table_key=table_key)
     graph, chosen = nx.relabel_nodes(graph, named.symbols), [named.symbols[gene] for gene in named.chosen]
@@ -115,8 +127,8 @@ def gene_network(
     )
     if chosen:
         caption += f", around {', '.join(chosen) if len(chosen) <= 3 else f'{len(chosen)} genes'}"
-    if group is not None:
-        caption = f"{group}\n{caption}"
+    if subjects := [str(name) for name in (cell_type, group) if name is not None]:
+        caption = f"{', '.join(subjects)}\n{caption}"
     hubs = {data["module"]: gene for gene, data in graph.nodes(data=True) if data.get("hub")}
     drawn = draw_network(
         shown,
@@ -126,5 +138,6 @@ def gene_network(
         caption=caption,
         bold=chosen,
         hubs=hubs,
+        has_legend=legend,
     )
-    return finish(drawn, show=show, ax=ax, save=save, name="gene_network")
+    return finish(drawn, show=show, ax=ax, save=save, name="gene_network", title=title)

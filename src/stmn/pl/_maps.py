@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import textwrap
 from typing import TYPE_CHECKING, Any, TypedDict
 
 import numpy as np
+from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 from scipy.spatial import KDTree
 
 from stmn._input.checks.arguments import check_count, check_fraction, check_positive
@@ -21,6 +23,8 @@ if TYPE_CHECKING:
 # More cells than this are finer than print can show, and slow to draw.
 _MOST_CELLS = 100_000
 _PANEL_AREA, _FIGURE_WIDTH = 14.0, 12.0
+OTHER_CELLS = "#e3e3e3"
+_TITLE_LETTERS_PER_INCH = 9
 _RASTERIZE_FROM = 5000
 _SMALLEST_SPOT = 0.2  # of the spacing. Readers of imaging data store a placeholder of one pixel.
 
@@ -123,7 +127,10 @@ def draw_cells(
         _draw_volume(ax, positions, scale, dots)
     else:
         _draw_plane(ax, positions, scale, section.image, dots, style)
-    ax.set_title(literal(section.name))
+        if section.microns is not None:
+            _draw_scale_bar(ax, section.microns)
+    width = int(_TITLE_LETTERS_PER_INCH * ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi)
+    ax.set_title(literal("\n".join(textwrap.wrap(section.name, max(width, 12)))))
     if len(shown) < len(colors):
         add_note(ax, f"{len(shown):,} of {len(colors):,} cells shown")
 
@@ -167,6 +174,18 @@ def _draw_plane(
     ax.set(xlim=(left, right), ylim=(bottom, top), aspect="equal", xticks=[], yticks=[])
     ax.set_frame_on(bool(style.get("frameon")))
     ax.grid(False)
+
+
+def _draw_scale_bar(ax: Axes, microns: float) -> None:
+    """A round length of up to a quarter of the map's width, given the microns in a unit of the positions."""
+    most = np.ptp(ax.get_xlim()) * microns / 4
+    power = 10 ** np.floor(np.log10(most))
+    length = power * max(step for step in (1, 2, 5) if step * power <= most)
+    label = f"{length / 1000:g} mm" if length >= 1000 else f"{length:g} µm"
+    below = {"loc": "upper right", "bbox_to_anchor": (1, 0), "bbox_transform": ax.transAxes, "borderpad": 0.2}
+    ax.add_artist(
+        AnchoredSizeBar(ax.transData, length / microns, label, frameon=False, fontproperties={"size": 7}, **below)
+    )
 
 
 def _draw_image(ax: Axes, image: Image, style: MapStyle) -> None:

@@ -13,7 +13,7 @@ from stmn._docs import doc_params
 from stmn._input.checks.arguments import check_choice, check_count
 from stmn._input.checks.messages import first_few
 from stmn.get._colors import group_colors
-from stmn.get._network_difference import compared, edges_by_group
+from stmn.get._network_difference import compared, edges_by_group, key_of_comparison
 from stmn.get._symbols import shown_genes
 from stmn.pl._common import NEUTRAL, finish, literal, side_legend, single_axes
 from stmn.pl._network_drawing import draw_message, draw_network
@@ -47,6 +47,8 @@ def network_difference(
     ax: Axes | None = None,
     show: bool | None = None,
     save: Save = None,
+    title: str | None = None,
+    cell_type: str | None = None,
 ) -> Axes | None:
     """Draw the edges that differ between groups.
 
@@ -67,6 +69,9 @@ def network_difference(
     $ax
     $show
     $save
+    $title
+    cell_type
+        Give the result within this cell type, if the tool was run with it.
 
     Returns
     -------
@@ -82,6 +87,7 @@ def network_difference(
     """
     check_choice("kind", kind, ("dots", "network"))
     check_count("max_edges", max_edges, least=1)
+    comparison_key = key_of_comparison(adata, comparison_key, cell_type, table_key)
     all_genes, names = compared(adata, groups, comparison_key, table_key)
     if kind == "network" and len(names) > 2:
         msg = f"A network shows the change between two groups. Set `groups` to two of {first_few(names, 20)}."
@@ -99,7 +105,6 @@ def network_difference(
         drawn = draw_message(ax, caption)
     elif kind == "network":
         graph = nx.relabel_nodes(nx.from_pandas_edgelist(table, "gene_1", "gene_2", "difference"), named.symbols)
-        nx.set_node_attributes(graph, dict(graph.degree), "degree")
         shown = strongest_edges(graph, "difference", [], max_edges=max_edges, max_genes=2 * max_edges)
         title = f"{names[1]}\n− {names[0]}"
         chosen = [named.symbols[gene] for gene in named.chosen]
@@ -111,7 +116,7 @@ def network_difference(
         rows = rows.assign(gene_1=rows["gene_1"].map(named.symbols), gene_2=rows["gene_2"].map(named.symbols))
         colors = group_colors(adata, comparison_key, list(values), table_key=table_key)
         drawn = _draw_dots(ax, rows, values, {name: colors[name] for name in names}, caption)
-    return finish(drawn, show=show, ax=ax, save=save, name="network_difference")
+    return finish(drawn, show=show, ax=ax, save=save, name="network_difference", title=title)
 
 
 def _draw_dots(ax: Axes | None, rows: pd.DataFrame, values: pd.DataFrame, colors: dict[str, str], caption: str) -> Axes:

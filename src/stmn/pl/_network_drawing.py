@@ -42,8 +42,9 @@ def draw_network(
     caption: str,
     bold: Collection[str] = (),
     hubs: Mapping[str, str] | None = None,
+    has_legend: bool = True,
 ) -> Axes:
-    """Draw edges by `attribute`, and genes by their `degree` and any `module`. The legend names each module's hub."""
+    """Draw edges by `attribute`, and genes by their number of edges and any `module`. The legend names each module's hub."""
     if len(graph) == 0:
         return draw_message(ax, caption)
     side = float(np.clip(2.0 + 0.5 * np.sqrt(len(graph)), 3.4, 6.5))
@@ -52,11 +53,11 @@ def draw_network(
     ax.set_title(literal(caption), fontsize=9, color=_TEXT_COLOR, loc="left")
 
     positions = layout(graph)
-    genes = sorted(graph, key=lambda gene: (gene not in bold, -graph.nodes[gene]["degree"], gene))
+    genes = sorted(graph, key=lambda gene: (gene not in bold, -graph.degree[gene], gene))
     points = np.array([positions[gene] for gene in genes])
     legend = _draw_edges(ax, graph, positions, attribute, edge_title)
     dots, gene_legend = _draw_genes(ax, graph, genes, points, hubs or {})
-    _draw_legend(ax, legend | gene_legend)
+    _draw_legend(ax, legend | gene_legend if has_legend else {})
 
     # The layout stretches a little to fill the axes. The margins are for the labels.
     centre, span = (points.min(axis=0) + points.max(axis=0)) / 2, np.ptp(points, axis=0)
@@ -105,7 +106,7 @@ def _draw_genes(
 ) -> tuple[PathCollection, dict[str, dict[str, Any]]]:
     from matplotlib.lines import Line2D
 
-    degrees = np.array([graph.nodes[gene]["degree"] for gene in genes])
+    degrees = np.array([graph.degree[gene] for gene in genes])
     modules = [graph.nodes[gene].get("module") for gene in genes]
     colors = module_colors([module for module in modules if module])
     others = {"Other": OTHER_MODULES, "None": "white"}

@@ -38,6 +38,7 @@ def partners(
     ax: Axes | None = None,
     show: bool | None = None,
     save: Save = None,
+    cell_type: str | None = None,
 ) -> Axes | None:
     """Draw a gene's partners, strongest first, with each one's score as a bar and its correlation as a number.
 
@@ -59,6 +60,8 @@ def partners(
     $ax
     $show
     $save
+    cell_type
+        Give the result within this cell type, if the tool was run with it.
 
     Returns
     -------
@@ -75,7 +78,9 @@ def partners(
     from matplotlib.patches import Patch
 
     check_fraction("fdr", fdr)
-    table = partner_table(adata, gene, n=n, gene_symbols=gene_symbols, key=key, table_key=table_key)
+    table = partner_table(
+        adata, gene, n=n, gene_symbols=gene_symbols, key=key, table_key=table_key, cell_type=cell_type
+    )
     axes, rows = single_axes(ax, size=(4.6, 1.3 + _ROW_INCHES * max(len(table), 4))), np.arange(len(table))
     axes.barh(rows, table["score"], height=0.7, color=np.where(table["q_value"] <= fdr, POSITIVE, NEUTRAL))
     for row, score, correlation in zip(rows, table["score"], table["correlation"], strict=True):

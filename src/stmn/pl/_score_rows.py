@@ -8,7 +8,7 @@ import numpy as np
 
 from stmn._input.checks.arguments import check_count, check_positive
 from stmn.pl._common import NEGATIVE, POSITIVE, literal, open_frame, panels
-from stmn.pl._maps import as_3d_if_needed, check_style, draw_cells, map_size, set_titles
+from stmn.pl._maps import OTHER_CELLS, as_3d_if_needed, check_style, draw_cells, map_size, set_titles
 
 if TYPE_CHECKING:
     from collections.abc import Sequence
@@ -44,7 +44,7 @@ def draw_score_rows(
     check_style(size, style)
     if vmax is not None:
         check_positive("vmax", vmax)
-    colormap = colormaps.get_cmap(cmap)
+    colormap = colormaps.get_cmap(cmap).with_extremes(bad=OTHER_CELLS)
     axes = _grid(ax, len(rows), drawn, min(n_genes, max(len(genes) for genes, _ in rows)), style)
     n_columns = 1 + len(drawn)
     for start, (genes, scores) in zip(range(0, len(axes), n_columns), rows, strict=True):
@@ -79,7 +79,7 @@ def _draw_genes(ax: Axes, loadings: pd.Series, n_genes: int, label: str) -> None
     ax.barh(range(len(top)), top, color=np.where(top > 0, POSITIVE, NEGATIVE), height=0.7)
     ax.axvline(0, color="0.3", linewidth=0.6)
     ax.set_yticks(range(len(top)), map(literal, top.index), fontsize="small", fontstyle="italic")
-    ax.set(xlabel=label, title=str(loadings.name))
+    ax.set(xlabel=label, title=literal(loadings.name))
     open_frame(ax)
 
 
@@ -95,7 +95,14 @@ def _draw_scores(
     from matplotlib.cm import ScalarMappable
     from matplotlib.colors import CenteredNorm
 
-    colors = ScalarMappable(CenteredNorm(halfrange=vmax or np.quantile(np.abs(scores), _COLORED_QUANTILE)), colormap)
+    colors = ScalarMappable(CenteredNorm(halfrange=vmax or np.nanquantile(np.abs(scores), _COLORED_QUANTILE)), colormap)
     for panel, section in zip(axes, drawn, strict=True):
-        draw_cells(panel, section, colors.to_rgba(scores[section.cells]), style, scale=1.2 * size)
+        draw_cells(
+            panel,
+            section,
+            colors.to_rgba(scores[section.cells]),
+            style,
+            scale=1.2 * size,
+            on_top=np.isfinite(scores[section.cells]),
+        )
     axes[-1].figure.colorbar(colors, ax=axes, label="Score", shrink=0.8, aspect=15, pad=0.02)

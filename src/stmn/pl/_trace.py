@@ -31,6 +31,7 @@ def trace(
     ax: Axes | Sequence[Axes] | None = None,
     show: bool | None = None,
     save: Save = None,
+    title: str | None = None,
 ) -> Axes | list[Axes] | None:
     """Draw how a fit went, with one row for each quantity.
 
@@ -51,6 +52,7 @@ def trace(
     $panel_axes
     $show
     $save
+    $title
 
     Returns
     -------
@@ -76,7 +78,7 @@ def trace(
         axes[1].legend(frameon=False, fontsize="small")
     for panel in axes:
         open_frame(panel, whole_x=True)
-    return finish(axes[0] if len(axes) == 1 else axes, show=show, ax=ax, save=save, name="trace")
+    return finish(axes[0] if len(axes) == 1 else axes, show=show, ax=ax, save=save, name="trace", title=title)
 
 
 def _draw_rounds(ax: Axes, quantity: Trace) -> None:

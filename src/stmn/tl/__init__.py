@@ -5,6 +5,7 @@ from stmn.tl._cell_type_networks import cell_type_networks
 from stmn.tl._cell_types import cell_types
 from stmn.tl._coexpression import coexpression
 from stmn.tl._compare_domains import compare_domains
+from stmn.tl._compare_genes import compare_genes
 from stmn.tl._compare_networks import compare_networks
 from stmn.tl._fit import fit
 from stmn.tl._gene_modules import gene_modules
@@ -19,6 +20,7 @@ __all__ = [
     "cell_types",
     "coexpression",
     "compare_domains",
+    "compare_genes",
     "compare_networks",
     "fit",
     "gene_modules",

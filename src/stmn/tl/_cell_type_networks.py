@@ -104,13 +104,20 @@ def cell_type_networks(
     check_positive("resolution", resolution)
     check_writable(dataset.adata, key_added, NETWORKS, copy=copy)
     seed = int(np.random.default_rng(rng).integers(2**31))
-    source: dict[str, Any] = {"library_key": library_key, "layer": layer, "use_raw": use_raw, "spatial_key": spatial_key}
+    source: dict[str, Any] = {
+        "library_key": library_key,
+        "layer": layer,
+        "use_raw": use_raw,
+        "spatial_key": spatial_key,
+    }
     study = Segmented.open(dataset, cell_type_key, n_jobs=n_jobs, client=client, **source)
     spillover, earlier = stored_or_new(dataset, study, progress)
 
     fits, reasons = study.fit_types(spillover, min_cells, n_top_genes, progress)
     results = {own: _network_and_scores(study, spillover, own, n_top_genes, resolution, seed) for own in fits}
-    scores = np.full((len(study.types), max(own.shape[1] for _, own in results.values()) or 1), np.nan, dtype=np.float32)
+    scores = np.full(
+        (len(study.types), max(own.shape[1] for _, own in results.values()) or 1), np.nan, dtype=np.float32
+    )
     for cell_type, (_, own_scores) in results.items():
         scores[fits[cell_type][0].cells, : own_scores.shape[1]] = own_scores
     if left_out := [name for name, reason in zip(study.names, reasons, strict=True) if reason]:
@@ -124,10 +131,13 @@ def cell_type_networks(
         "genes": study.expression.genes,
         "types": {"names": study.names, "n_cells": np.bincount(study.types + 1)[1:], "reasons": reasons},
         "verdicts": np.array([judge_genes(spillover, own, n_top_genes) for own in range(len(study.names))]),
-        "own_shares": spillover.own_shares.astype(np.float32),
+        "counts": spillover.counts,
+        "own_counts": spillover.own_counts,
         "networks": {str(cell_type): network_entries(result) for cell_type, (result, _) in results.items()},
     }
-    result = Result(NETWORKS, key_added, record, obsm={f"{key_added}_scores": scores}, derived_from=[f"obs/{cell_type_key}"])
+    result = Result(
+        NETWORKS, key_added, record, obsm={f"{key_added}_scores": scores}, derived_from=[f"obs/{cell_type_key}"]
+    )
     return write_results(dataset, [*earlier, result], copy=copy)
 
 

@@ -101,16 +101,22 @@ def cell_types(
     source = {"library_key": library_key, "layer": layer, "use_raw": use_raw, "spatial_key": spatial_key}
     expression = open_counts(dataset, n_jobs=n_jobs, client=client, **source)
     samples, sizes = expression.samples, expression.normalization.size_factors
-    genes = np.flatnonzero(~expression.unmeasured().any(axis=0))
+    genes = np.flatnonzero(expression.is_measured)
     symbols = to_symbols(adata, expression.genes[genes], gene_symbols)
     if sizes is None or np.count_nonzero(sizes) < 3 or len(genes) < 2:
         msg = "Cell types need at least three cells with counts, and two genes that every sample measured."
         raise ValueError(msg)
 
-    keys = dataset.coordinates(spatial_key).T if dataset.has_positions(spatial_key) else [adata.obs_names.argsort().argsort()]
+    keys = (
+        dataset.coordinates(spatial_key).T
+        if dataset.has_positions(spatial_key)
+        else [adata.obs_names.argsort().argsort()]
+    )
     order = np.lexsort((*keys, samples))  # so that the order of the rows has no effect
     chosen = evenly_chosen([order[sizes[order] > 0]], _LEARNING_CELLS)
-    own_rows = (np.searchsorted(cells, chosen[samples[chosen] == own]) for own, cells in enumerate(split_by_sample(samples)))
+    own_rows = (
+        np.searchsorted(cells, chosen[samples[chosen] == own]) for own, cells in enumerate(split_by_sample(samples))
+    )
     with Threads(n_jobs) as threads, progress_bar("Cell types", total=2, show=progress) as bar:
         rows = rows_by_sample(expression.normalization.counts(expression.stored(genes)), samples, threads)
         counts = sparse.vstack(list(rows.gather(take_counts, own_rows)), format="csr")

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from stmn._cell_types.own_genes import Verdict
 from stmn._docs import doc_params
 from stmn._fitted import read_cell_fit
 from stmn._input.checks.arguments import check_count, check_n_jobs
@@ -13,9 +14,14 @@ from stmn._input.checks.limits import check_fits_in_memory
 from stmn._input.checks.messages import first_few, recording_warnings, warn
 from stmn._input.dataset import open_dataset
 from stmn._input.genes.choice import masked_genes, refuse_repeated
+from stmn._matrix.sparse_rows import as_sparse_rows
 from stmn._network.coexpression.fit import fit_coexpression
+from stmn._store.cell_types import key_for_type
 from stmn._store.coexpression import COEXPRESSION, write_coexpression
 from stmn._store.records import check_writable
+from stmn.tl._fitting import fit_network
+from stmn.tl._segmented import TYPE_SETTINGS
+from stmn.tl._within_type import within_type
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -42,6 +48,8 @@ def coexpression(
     table_key: str | None = None,
     key_added: str = "stmn_coexpression",
     copy: bool = False,
+    cell_type: str | None = None,
+    cell_type_key: str | None = None,
 ) -> AnnData | None:
     """Find each gene's strongest partners among all detected genes, with space, depth and covariates taken out.
 
@@ -72,6 +80,7 @@ def coexpression(
     key_added
         The key of the result. An earlier result under this key is replaced, and its modules are removed.
     $copy
+    $within_type
 
     Returns
     -------
@@ -95,23 +104,33 @@ def coexpression(
     """
     dataset = open_dataset(adata, table_key)
     adata = dataset.adata
+    key_added = key_for_type(key_added, cell_type) if key_added == "stmn_coexpression" else key_added
     check_writable(adata, key_added, COEXPRESSION, copy=copy)
     check_count("n_partners", n_partners, least=1)
     check_n_jobs(n_jobs)
     rng = np.random.default_rng(rng)
-    fit = read_cell_fit(dataset, fit_key, n_jobs=n_jobs)
-    expression = fit.expression
-    columns = masked_genes(expression.table, expression.resolve_mask(mask_var, gene_symbols))
+    if cell_type is None:
+        fit = read_cell_fit(dataset, fit_key, n_jobs=n_jobs)
+        expression, tissue, factor = fit.expression, fit.tissue, fit.factor
+        columns = masked_genes(expression.table, expression.resolve_mask(mask_var, gene_symbols))
+        refuse_repeated(expression.genes, expression.genes[columns], kind="var")
+    else:
+        study, own = within_type(
+            dataset, cell_type, cell_type_key, mask_var, gene_symbols, n_jobs=n_jobs, progress=progress
+        )
+        expression, tissue = study.expression, own.fitted()
+        factor = fit_network(tissue, TYPE_SETTINGS, rng=rng, n_jobs=n_jobs, progress=progress).posterior.factor
+        tissue = own.tissue if mask_var is None and own.tissue is not None else tissue
+        columns = own.own_genes if mask_var is None else np.flatnonzero(own.verdicts == Verdict.FITTED)
     genes = expression.genes[columns]
-    refuse_repeated(expression.genes, genes, kind="var")
     _check_enough(genes, "were chosen")
     shape = len(genes), _ARRAYS_PER_PARTNER * min(n_partners, len(genes))
     check_fits_in_memory(shape, what="The partners", remedy="Lower `n_partners`.")
 
     varies, found = fit_coexpression(
-        expression.sparse(columns),
-        fit.tissue,
-        fit.factor,
+        expression.sparse(columns) if cell_type is None else as_sparse_rows(tissue.expression),
+        tissue,
+        factor,
         name_order=genes.argsort(),
         n_partners=n_partners,
         rng=rng,
@@ -123,7 +142,13 @@ def coexpression(
     if mask_var is not None and not varies.all():
         warn(f"Left out {np.sum(~varies):,} genes that are constant in every sample: {first_few(genes[~varies])}.")
     return write_coexpression(
-        dataset, key_added, fit_key=fit_key, genes=genes[varies], found=found, n_partners=n_partners, copy=copy
+        dataset,
+        key_added,
+        fit_key=fit_key if cell_type is None else None,
+        genes=genes[varies],
+        found=found,
+        params={"n_partners": int(n_partners), "cell_type": None if cell_type is None else str(cell_type)},
+        copy=copy,
     )
 
 

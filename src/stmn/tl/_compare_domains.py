@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from itertools import combinations
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,12 +9,13 @@ import pandas as pd
 
 from stmn._docs import doc_params
 from stmn._domains.differences import compare_groups, measure_replicates
-from stmn._input.cells.design import read_design
+from stmn._input.cells.design import read_categories, read_design, warn_of_few_replicates
 from stmn._input.cells.labels import resolve_library_key, sample_columns
 from stmn._input.checks.arguments import check_count
 from stmn._input.checks.limits import check_fits_in_memory
 from stmn._input.checks.messages import first_few, recording_warnings, warn
 from stmn._input.dataset import open_dataset
+from stmn._input.source import Source
 from stmn._keywords import also_named
 from stmn._store.domain_comparison import (
     DOMAIN_COMPARISON,
@@ -26,12 +26,16 @@ from stmn._store.domain_comparison import (
     write_domain_comparison,
 )
 from stmn._store.records import check_writable
+from stmn._store.slides import read_source
+from stmn.tl._compared_modules import ComparedModules
 
 if TYPE_CHECKING:
     from collections.abc import Collection, Sequence
 
     from anndata import AnnData
     from spatialdata import SpatialData
+
+    from stmn._input.cells.design import StudyDesign
 
 
 @doc_params
@@ -51,6 +55,7 @@ def compare_domains(
     key_added: str = "stmn_domain_comparison",
     table_key: str | None = None,
     copy: bool = False,
+    rng: int | np.random.Generator | None = 0,
 ) -> AnnData | None:
     """Test how each domain's share of the tissue, and each module's score in it, differ between conditions.
 
@@ -60,6 +65,9 @@ def compare_domains(
 
     A condition needs two replicates to be tested at all, and three or more to find any but a very large difference.
     A warning says when there are fewer. The modules are those of :func:`stmn.tl.gene_modules`, if it has been run.
+
+    If the conditions differ in depth, the scores are made anew from counts thinned to one depth. A module's genes are
+    also tested one by one, as in :func:`stmn.tl.compare_genes`, since those that rise and fall cancel in its score.
 
     Parameters
     ----------
@@ -87,6 +95,8 @@ def compare_domains(
         The key of the result in `uns`.
     $table_key
     $copy
+    rng
+        A seed or a generator, for bringing the conditions to one depth.
 
     Returns
     -------
@@ -110,56 +120,84 @@ def compare_domains(
     adata = dataset.adata
     check_count("min_cells", min_cells, least=2)
     check_writable(adata, key_added, DOMAIN_COMPARISON, copy=copy)
-    if library_key is None and replicate_key is None:
-        library_key = library_key_of_labels(adata, labels)
-        if len(columns := sample_columns(library_key)) > 1 and groupby not in columns:
-            warn(
-                f"Each combination of {first_few(columns)} is taken as a replicate. Fields of view of one section are "
-                "not replicates: set `replicate_key` to the column of sections or donors."
-            )
-    design = {"labels": labels, "replicate_key": replicate_key, "library_key": resolve_library_key(adata, library_key)}
-    study = read_design(adata, groupby, groups=groups, reference=reference, min_cells=min_cells, **design)  # type: ignore[arg-type]
-    modules = read_module_scores(adata, module_key)
-    scores = [column.to_numpy(dtype=np.float64, na_value=np.nan) for column in modules.values()]
-
-    contrasts = [pair for pair in combinations(range(len(study.groups)), 2) if reference is None or pair[0] == 0]
-    shape = len(study.replicate_names), len(study.domain_names)
+    domains, domain_names = _read_domains(adata, labels, groupby, replicate_key)
+    layout = read_source(adata, labels)
+    library_key = resolve_library_key(
+        adata, library_key_of_labels(adata, labels) if library_key is None else library_key
+    )
+    if replicate_key is not None and not set(sample_columns(library_key)) <= set(adata.obs.columns):
+        library_key = None
+    chosen = {"replicate_key": replicate_key, "groups": groups, "reference": reference, "min_cells": min_cells}
+    design = read_design(dataset, Source(None, layout.spatial_key, library_key), groupby, **chosen)  # type: ignore[arg-type]
+    labelled = {group: cells[domains[cells] >= 0] for group, cells in design.groups.items()}
+    _check_replicate_sizes(design, labelled, labels, min_cells)
+    module_key, stored = read_module_scores(adata, module_key)
+    shape = len(design.replicate_names), len(domain_names)
     check_fits_in_memory(
-        (2 * len(study.groups) * shape[0] + 6 * len(contrasts), shape[1] * (1 + len(scores))),
+        (2 * len(labelled) * shape[0] + 6 * len(design.contrasts), shape[1] * (1 + len(stored))),
         what="The replicates' values and their tests",
         remedy="Choose fewer `groups`, or set a `reference`.",
     )
+    scores = {number: column.to_numpy(dtype=np.float64, na_value=np.nan) for number, column in stored.items()}
+    changed = None
+    if module_key is not None and scores and (modules := ComparedModules.open(dataset, module_key, design)) is not None:
+        scores = modules.comparable(scores, np.random.default_rng(rng))
+        changed = modules.changed_genes(labels, list(scores), min_cells)
+
     measured = [
         measure_replicates(
-            study.replicates[cells], study.domains[cells], [s[cells] for s in scores], shape, min_cells=min_cells
+            design.replicates[cells], domains[cells], [s[cells] for s in scores.values()], shape, min_cells=min_cells
         )
-        for cells in study.groups.values()
+        for cells in labelled.values()
     ]
     comparison = DomainComparison(
-        groups=pd.Index(list(study.groups)),
-        replicates=study.replicate_names,
-        domains=study.domain_names,
-        measures=pd.Index([SHARE, *modules]),
+        groups=pd.Index(list(labelled)),
+        replicates=design.replicate_names,
+        domains=domain_names,
+        measures=pd.Index([SHARE, *(f"module_{number}" for number in scores)]),
         values=np.stack([group.values for group in measured]),
-        contrasts=np.array(contrasts),
-        tests=[compare_groups(measured[first], measured[second]) for first, second in contrasts],
+        contrasts=np.array(design.contrasts),
+        tests=[compare_groups(measured[first], measured[second]) for first, second in design.contrasts],
+        changed_genes=changed,
     )
-    _warn_of_few_replicates(comparison)
-    params = {"groupby": groupby, **design, "min_cells": int(min_cells)}
-    names = [str(column.name) for column in modules.values()]
+    warn_of_few_replicates(comparison.groups, np.isfinite(comparison.values[:, :, 0, 0]).sum(axis=1))
+    params = {
+        "groupby": groupby,
+        "labels": labels,
+        "replicate_key": replicate_key,
+        "library_key": library_key,
+        "min_cells": int(min_cells),
+    }
+    names = [str(column.name) for column in stored.values()]
     return write_domain_comparison(dataset, key_added, comparison, params=params, scores=names, copy=copy)
 
 
-def _warn_of_few_replicates(comparison: DomainComparison) -> None:
-    counts = np.isfinite(comparison.values[:, :, 0, 0]).sum(axis=1)
-    if len(single := comparison.groups[counts == 1]):
-        warn(
-            f"Too few replicates: there is only one in {first_few(single)}, so a difference between conditions cannot "
-            "be told from one between samples. These comparisons are described but not tested, and their p-values are "
-            "NaN. If there are more samples or donors, set `replicate_key` to their column."
+def _read_domains(adata: AnnData, labels: str, groupby: str, replicate_key: str | None) -> tuple[np.ndarray, pd.Index]:
+    if isinstance(labels, str) and labels == "stmn_domain" and labels not in adata.obs.columns:
+        msg = (
+            "There is no `adata.obs['stmn_domain']`. Run `stmn.tl.spectral_domains` or `stmn.tl.transfer_domains` "
+            "first, or set `labels` to a column of labels."
         )
-    if len(double := comparison.groups[counts == 2]):
-        warn(
-            f"Few replicates: there are only two in {first_few(double)}. The tests hold, but can find only very large "
-            "differences, so finding none says little."
-        )
+        raise KeyError(msg)
+    domains = read_categories(adata, labels, argument="labels")
+    if labels in [key for key in (groupby, replicate_key) if isinstance(key, str)]:
+        argument, holds = ("groupby", "conditions") if groupby == labels else ("replicate_key", "samples or donors")
+        msg = f"`{argument}` and `labels` are both {labels!r}. Set `{argument}` to the column of {holds}."
+        raise ValueError(msg)
+    return domains
+
+
+def _check_replicate_sizes(design: StudyDesign, labelled: dict[str, np.ndarray], labels: str, min_cells: int) -> None:
+    small: list[str] = []
+    for group, cells in design.groups.items():
+        sizes = np.bincount(design.replicates[labelled[group]], minlength=len(design.replicate_names))
+        if sizes.max() < min_cells:
+            msg = (
+                f"No replicate of the group {group!r} has {min_cells} cells with a label in `adata.obs[{labels!r}]`. "
+                "Check `labels`, and that `replicate_key` names samples or donors and not cells, or lower `min_cells`."
+            )
+            raise ValueError(msg)
+        present = np.unique(design.replicates[cells])
+        small.extend(f"{name} in {group}" for name in design.replicate_names[present[sizes[present] < min_cells]])
+    if small:
+        warn(f"Left out replicates that have under {min_cells} labelled cells: {first_few(small, 10)}.")

@@ -3,20 +3,21 @@
 from __future__ import annotations
 
 from dataclasses import asdict, replace
-from itertools import combinations
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
 
+from stmn._cell_types.own_genes import Verdict
 from stmn._compute import progress_bar
-from stmn._counts.thinning import matching_shares, thin
+from stmn._counts.thinning import common_depth_shares, thin
 from stmn._docs import doc_params
-from stmn._input.cells.groups import choose_groups, read_group
-from stmn._input.cells.labels import read_labels
+from stmn._input.cells.design import read_design
+from stmn._input.cells.groups import read_group
 from stmn._input.checks.arguments import check_count
 from stmn._input.checks.limits import check_fits_in_memory
 from stmn._input.checks.messages import first_few, recording_warnings, warn
+from stmn._input.checks.notes import say
 from stmn._input.dataset import open_dataset
 from stmn._input.genes.choice import AUTO
 from stmn._input.source import Source, make_source
@@ -24,10 +25,12 @@ from stmn._input.tissue import read_tissue
 from stmn._model.types import Settings
 from stmn._network.comparison.differences import difference_p_values
 from stmn._network.comparison.groups import group_estimate
+from stmn._store.cell_types import key_for_type
 from stmn._store.comparison import COMPARISON, Comparison, write_comparison
 from stmn._store.fit import read_gene_fit
 from stmn._store.records import check_writable
 from stmn.tl._fitting import fit_group, fit_network
+from stmn.tl._within_type import within_type
 
 if TYPE_CHECKING:
     from collections.abc import Collection, Sequence
@@ -69,14 +72,16 @@ def compare_networks(
     values: Literal["auto", "counts", "log_normalized", "as_is"] = "auto",
     depth_key: str | None = None,
     use_raw: bool = False,
+    cell_type: str | None = None,
+    cell_type_key: str | None = None,
 ) -> AnnData | None:
     """Fit one network for each condition, cell type or domain, and test every edge for a difference.
 
     Each group gets its own spatial covariance, by variational inference. The test compares partial correlations that
     are corrected for shrinkage, so groups may differ in size.
 
-    Counting noise weakens every edge of a shallow group. So for each comparison, the counts of the deeper group are
-    thinned to the depth of the other, at random, and it is fitted again. Its own network keeps all its counts.
+    Counting noise weakens every edge of a shallow group. So the counts of each deeper group are thinned at random to
+    the depth of the shallowest, and it is fitted once more for the tests. Its own network keeps all its counts.
 
     Cells of one mouse are not replicates. Where a group has several replicates, each has a random effect on each edge,
     whose variance is learned from all edges together. A replicate with cells in both groups is compared with itself.
@@ -99,7 +104,7 @@ def compare_networks(
     $library_key
     replicate_key
         The column of `obs` with each cell's animal or donor, if one of these gave several slides.
-        By default, each slide is a replicate.
+        By default, each slide is a replicate, or each separate piece of a slide that holds several groups.
     layer, mask_var, gene_symbols, spatial_key, covariates
         As in :func:`stmn.tl.fit`.
     min_cells
@@ -115,6 +120,7 @@ def compare_networks(
     $values
     $depth_key
     $use_raw
+    $within_type
 
     Returns
     -------
@@ -134,6 +140,7 @@ def compare_networks(
     check_count("min_cells", min_cells, least=10)
     if n_jobs is not None:
         check_count("n_jobs", n_jobs, least=-1)
+    key_added = key_for_type(key_added, cell_type) if key_added == "stmn_comparison" else key_added
     check_writable(adata, key_added, COMPARISON, copy=copy)
     source, settings, fitted_genes = _inherit(dataset, fit_key)
     given: dict[str, Any] = {
@@ -150,59 +157,80 @@ def compare_networks(
         source, settings = replace(source, depth_key=None), replace(settings, spatial_mean=False)
     source = make_source(adata, **(asdict(source) | given))
 
-    members = choose_groups(adata, groupby, groups, reference, min_cells=min_cells)
-    mask_var = dataset.expression(source).resolve_mask(mask_var, gene_symbols)
-    mask_var = fitted_genes if mask_var is AUTO else mask_var
-    data = read_tissue(dataset, source, mask_var=mask_var, fitted_apart=groupby, n_jobs=n_jobs)
-    replicates = data.tissue.samples
-    if replicate_key is not None:
-        replicates, _ = read_labels(adata, replicate_key, argument="replicate_key")
-    contrasts = [pair for pair in combinations(range(len(members)), 2) if reference is None or pair[0] == 0]
-    n_replicates = [len(np.unique(replicates[cells])) for cells in members.values()]
+    chosen_design = {"replicate_key": replicate_key, "groups": groups, "reference": reference, "min_cells": min_cells}
+    if cell_type is None:
+        design = read_design(dataset, source, groupby, **chosen_design)  # type: ignore[arg-type]
+        mask_var = dataset.expression(source).resolve_mask(mask_var, gene_symbols)
+        data = read_tissue(
+            dataset,
+            source,
+            mask_var=fitted_genes if mask_var is AUTO else mask_var,
+            fitted_apart=groupby,
+            n_jobs=n_jobs,
+        )
+        tissue, genes, expression, cells = data.tissue, data.genes, data.expression, np.arange(adata.n_obs)
+    else:
+        study, own = within_type(
+            dataset, cell_type, cell_type_key, mask_var, gene_symbols, n_jobs=n_jobs, progress=progress
+        )
+        source, expression, cells = study.expression.source, study.expression, own.cells
+        design = read_design(dataset, source, groupby, among=cells, **chosen_design)  # type: ignore[arg-type]
+        tissue, genes = own.fitted(), expression.genes[own.verdicts == Verdict.FITTED]
+    is_fitted = expression.genes.isin(genes)
+    if not (is_measured := design.measured_genes(expression, is_fitted)).all() and cell_type is None:
+        rows, genes = (
+            tissue.expression.subset(genes=np.flatnonzero(is_measured[is_fitted])),
+            genes[is_measured[is_fitted]],
+        )
+        tissue = replace(tissue, expression=rows)
+        if tissue.has_counts:  # a depth that counted other genes in each sample would make differences of its own
+            sizes = expression.sizes_among(is_measured)
+            tissue = replace(
+                tissue, expression=rows.with_scaling(expression.normalization.scaling_to(sizes)), size_factors=sizes
+            )
+    n_replicates, contrasts, replicates = design.n_replicates, design.contrasts, design.replicates[cells]
     check_fits_in_memory(
-        (2 * len(contrasts) + 5 * len(members) + 2 * max(n_replicates) + sum(n_replicates) // 4, len(data.genes) ** 2),
+        (2 * len(contrasts) + 6 * len(design.groups) + 2 * max(n_replicates) + sum(n_replicates) // 4, len(genes) ** 2),
         what="The networks and their tests",
         remedy="Choose fewer genes with `mask_var` or fewer `groups`, or set a `reference`.",
     )
-    chosen = [read_group(data.tissue, data.genes, name, cells, n_jobs=n_jobs) for name, cells in members.items()]
-    _warn_of_no_replication(chosen, contrasts, replicates)
+    chosen = [
+        read_group(tissue, genes, name, np.searchsorted(cells, members), n_jobs=n_jobs)
+        for name, members in design.groups.items()
+    ]
+    _tell_of_no_replication(chosen, contrasts, replicates)
 
-    generator = np.random.default_rng(rng)
-    shares = [[_matching_shares(chosen[a], chosen[b]) for a, b in (pair, pair[::-1])] for pair in contrasts]
-    n_fits = len(chosen) + sum(share is not None for pair in shares for share in pair)
-    networks, estimates, p_values, matched = [], [], [], {}
-    with progress_bar("Fitting groups", total=n_fits, show=progress) as bar:
-        for group in chosen:
+    generator, shares = np.random.default_rng(rng), _thinning_shares(chosen)
+    networks, estimates = [], []
+    with progress_bar("Fitting groups", total=len(chosen), show=progress) as bar:
+        for group, own_shares in zip(chosen, shares, strict=True):
             posterior, network, *_ = fit_group(group, settings, rng=generator, n_jobs=n_jobs)
             networks.append(network)
-            estimates.append(group_estimate(group.tissue, posterior, network, replicates[group.cells], group.varies))
+            if own_shares is None:
+                estimates.append(
+                    group_estimate(group.tissue, posterior, network, replicates[group.cells], group.varies)
+                )
+            else:
+                estimates.append(_thinned_estimate(group, own_shares, replicates, settings, generator, n_jobs))
             bar.update()
-        for contrast, (pair, pair_shares) in enumerate(zip(contrasts, shares, strict=True)):
-            sides = [
-                estimates[side]
-                if share is None
-                else _thinned_estimate(chosen[side], share, replicates, settings, generator, n_jobs)
-                for side, share in zip(pair, pair_shares, strict=True)
-            ]
-            bar.update(sum(share is not None for share in pair_shares))
-            p_values.append(difference_p_values(*sides))
-            if any(share is not None for share in pair_shares):
-                matched[contrast] = np.array([side.fisher_z for side in sides], dtype=np.float32)
 
     comparison = Comparison(
-        genes=data.genes,
-        groups=pd.Index(list(members)),
+        genes=genes,
+        groups=pd.Index(list(design.groups)),
         varies=np.array([group.varies for group in chosen]),
         networks=networks,
         contrasts=np.array(contrasts),
-        p_values=np.array(p_values),
-        matched=matched,
+        p_values=np.array([difference_p_values(estimates[first], estimates[second]) for first, second in contrasts]),
+        thinned={
+            group: own.fisher_z.astype(np.float32) for group, own in enumerate(estimates) if shares[group] is not None
+        },
+        n_replicates=n_replicates,
+        matched={},
     )
     params = {"groupby": groupby, "replicate_key": replicate_key, **asdict(source), **asdict(settings)}
+    params["cell_type"] = None if cell_type is None else str(cell_type)
     n_cells = [len(group.cells) for group in chosen]
-    return write_comparison(
-        dataset, key_added, comparison, n_cells=n_cells, n_replicates=n_replicates, params=params, copy=copy
-    )
+    return write_comparison(dataset, key_added, comparison, n_cells=n_cells, params=params, copy=copy)
 
 
 def _inherit(dataset: Dataset, fit_key: str | None) -> tuple[Source, Settings, GeneChoice]:
@@ -215,10 +243,14 @@ def _inherit(dataset: Dataset, fit_key: str | None) -> tuple[Source, Settings, G
     return fit.source, settings, names[names.isin(fit.genes)]
 
 
-def _matching_shares(group: Group, other: Group) -> np.ndarray | None:
-    """How far to thin each cell of `group` for its comparison with `other`, if at all."""
-    own, others = group.tissue.size_factors, other.tissue.size_factors
-    return matching_shares(own, others) if group.tissue.has_counts and own is not None and others is not None else None
+def _thinning_shares(groups: list[Group]) -> list[np.ndarray | None]:
+    """How far to thin each cell of each group, if at all, so that all groups have one depth."""
+    sizes = [
+        group.tissue.size_factors
+        for group in groups
+        if group.tissue.has_counts and group.tissue.size_factors is not None
+    ]
+    return common_depth_shares(sizes) if sizes else [None] * len(groups)
 
 
 def _thinned_estimate(
@@ -239,11 +271,16 @@ def _thinned_estimate(
     return group_estimate(tissue, posterior, network, replicates[group.cells], group.varies)
 
 
-def _warn_of_no_replication(groups: list[Group], contrasts: list[tuple[int, int]], replicates: np.ndarray) -> None:
+def _tell_of_no_replication(groups: list[Group], contrasts: list[tuple[int, int]], replicates: np.ndarray) -> None:
     own = [set(np.unique(replicates[group.cells])) for group in groups]
-    alone = {group for a, b in contrasts if len(own[a]) == len(own[b]) == 1 and own[a] != own[b] for group in (a, b)}
-    if alone:
+    single = [(a, b) for a, b in contrasts if len(own[a]) == len(own[b]) == 1]
+    if alone := {group for a, b in single if own[a] != own[b] for group in (a, b)}:
         warn(
             f"The groups {first_few([groups[group].name for group in sorted(alone)])} have one replicate each, so a "
             "difference between them cannot be told from one between their samples."
+        )
+    elif single:
+        say(
+            "The groups share one piece of tissue, so their cells are the replicates, and a difference holds for it "
+            "alone."
         )

@@ -62,7 +62,9 @@ def fit_network(
             )
             _check_sound(posterior, of)
             if settings.method == "map":
-                return Fitted(posterior, independent_network(posterior, tissue, threads), posterior.gene_covariance, None)
+                return Fitted(
+                    posterior, independent_network(posterior, tissue, threads), posterior.gene_covariance, None
+                )
             network, covariance = estimate_network(posterior, tissue, threads, has_spatial_mean=settings.spatial_mean)
         return Fitted(posterior, network, covariance, anatomy)
     except np.linalg.LinAlgError as error:

@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from stmn._cell_types.effects import HALF_OF_NEIGHBORS, Exposed, across_samples, p_values_and_reach, sample_slopes
+from stmn._cell_types.effects import HALF_OF_NEIGHBORS, Exposed, across_samples, sample_slopes
 from stmn._compute import Threads, progress_bar, split_by_sample
 from stmn._docs import doc_params
+from stmn._domains.anatomy import N_SURROUNDINGS
 from stmn._input.checks.arguments import check_count
 from stmn._input.checks.messages import recording_warnings
 from stmn._input.dataset import open_dataset
@@ -97,10 +98,18 @@ def neighbor_effects(
     adata = dataset.adata
     check_count("min_cells", min_cells, least=10)
     check_writable(adata, key_added, EFFECTS, copy=copy)
-    source: dict[str, Any] = {"library_key": library_key, "layer": layer, "use_raw": use_raw, "spatial_key": spatial_key}
+    source: dict[str, Any] = {
+        "library_key": library_key,
+        "layer": layer,
+        "use_raw": use_raw,
+        "spatial_key": spatial_key,
+    }
     study = Segmented.open(dataset, cell_type_key, n_jobs=n_jobs, client=client, **source)
     if len(study.names) < 2:
-        msg = f"`cell_type_key`: every cell is of the type {study.names[0]!r}. Effects of neighbours need two types or more."
+        msg = (
+            f"`cell_type_key`: every cell is of the type {study.names[0]!r}. Effects of neighbours need two types or "
+            "more."
+        )
         raise ValueError(msg)
     spillover, earlier = stored_or_new(dataset, study, progress)
     networks_key = find_result(adata, NETWORKS, study.fingerprint)
@@ -132,7 +141,9 @@ def neighbor_effects(
     return write_results(dataset, [*earlier, Result(EFFECTS, key_added, record, derived_from=parents)], copy=copy)
 
 
-def _effects_in_type(study: Segmented, own: TypeTissue, fitted: Fitted, scores: np.ndarray, threads: Threads) -> pd.DataFrame:
+def _effects_in_type(
+    study: Segmented, own: TypeTissue, fitted: Fitted, scores: np.ndarray, threads: Threads
+) -> pd.DataFrame:
     """A row for each neighbouring type and response that can be tested. Responses are the own genes, then `scores`."""
     tissue = own.tissue
     assert tissue is not None and tissue.size_factors is not None
@@ -144,21 +155,24 @@ def _effects_in_type(study: Segmented, own: TypeTissue, fitted: Fitted, scores: 
         for cells, own_shares in zip(split_by_sample(tissue.samples), shares, strict=True)
     )
     cells = fitted_samples(fitted.posterior, tissue.samples, threads)
-    anatomy = cells.then(_no_terms) if fitted.anatomy is None else fitted.anatomy
-    parts = cells.paired_with(rows_by_sample(tissue.expression, tissue.samples, threads)).paired_with(anatomy)
+    regions = cells.then(_no_terms) if fitted.anatomy is None else cells.paired_with(fitted.anatomy).then(_regions)
+    parts = cells.paired_with(rows_by_sample(tissue.expression, tissue.samples, threads)).paired_with(regions)
     by_sample = list(parts.gather(sample_slopes, exposed, scores=scores, threads=parts.threads))
 
-    slopes, errors, n_samples = across_samples(by_sample)
-    p_values, reach = p_values_and_reach(by_sample, slopes / errors)
+    slopes, reach, p_values, n_samples = across_samples(by_sample)
     per_doubling = np.log(2) * sum(found.sensitivities for found in by_sample) / len(own.cells)
     units = HALF_OF_NEIGHBORS / np.append(per_doubling, np.ones(scores.shape[1]))
     neighbors, responses = entries = np.nonzero(n_samples)
-    columns = {"effect": slopes * units, "reach": reach * errors * units, "p_value": p_values, "n_samples": n_samples}
+    columns = {"effect": slopes * units, "reach": reach * units, "p_value": p_values, "n_samples": n_samples}
     return pd.DataFrame({"neighbor": neighbors, "response": responses, **{k: v[entries] for k, v in columns.items()}})
 
 
 def _shares(sample: TypedCells, cells: np.ndarray) -> np.ndarray:
     return sample.neighbor_shares(cells)
+
+
+def _regions(sample: tuple[Any, np.ndarray]) -> np.ndarray:
+    return sample[1][:, N_SURROUNDINGS:]
 
 
 def _no_terms(cells: Any) -> np.ndarray:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from stmn._cell_types.cells import TypedCells, take_counts
-from stmn._cell_types.own_genes import Verdict, foreign_sources, judge_genes
+from stmn._cell_types.own_genes import Verdict, count_weights, judge_genes
 from stmn._compute import Threads, in_cell_order, progress_bar, split_by_sample
 from stmn._compute.per_sample import LocalSamples
 from stmn._counts.normalization import size_factors
@@ -20,7 +20,6 @@ from stmn._input.genes.choice import refuse_repeated
 from stmn._input.source import make_source
 from stmn._input.tissue import read_layout
 from stmn._matrix.by_sample import rows_by_sample
-from stmn._matrix.rows import LogScaling
 from stmn._model.types import Settings, Tissue
 from stmn._store.fingerprints import digest
 from stmn.tl._fitting import fit_network
@@ -121,24 +120,25 @@ class Segmented:
             return rows.then(TypedCells.of, positions, types, n_types=len(self.names), threads=rows.threads)
 
     def within(self, spillover: Spillover, cell_type: int, n_genes: int = N_FITTED_GENES) -> TypeTissue:
-        """One type's cells and own genes. A cell's depth is its total of these, and other types' weights are covariates."""
+        """One type's cells and own genes. A cell's depth is its total of these, and what it holds of other types is a covariate."""
         verdicts, cells = judge_genes(spillover, cell_type, n_genes), np.flatnonzero(self.types == cell_type)
         genes = np.flatnonzero(verdicts <= Verdict.NOT_CHOSEN)
         if len(genes) < FEWEST_FITTED_GENES:
             return TypeTissue(cells, verdicts, None)
         samples = np.unique(self.samples[cells], return_inverse=True)[1]
         with Threads(self.expression.n_jobs) as threads:
-            rows = rows_by_sample(self.counts.subset(cells=cells, genes=genes), samples, threads)
-            totals = in_cell_order(rows.gather(_totals), samples)
-        cells, totals = cells[totals > 0], totals[totals > 0]
+            rows = rows_by_sample(self.counts.subset(cells=cells), samples, threads)
+            weights = count_weights(spillover, cell_type, verdicts <= Verdict.NOT_CHOSEN)
+            sums = in_cell_order(rows.gather(_weighted_counts, weights=weights), samples)
+        cells, sums = cells[sums[:, 0] > 0], sums[sums[:, 0] > 0]
+        totals = sums[:, 0]
         sizes, fitted = size_factors(totals), verdicts == Verdict.FITTED
-        to_counts = self.expression.normalization.count_scaling or LogScaling(0.0, np.ones(len(self.types)))
-        scaling = LogScaling(to_counts.log_scale, to_counts.factors[cells] / sizes)
+        scaling = self.expression.normalization.scaling_to(sizes, cells)
         tissue = Tissue(
             self.counts.subset(cells=cells, genes=genes).with_scaling(scaling),
             self.coordinates[cells],
             np.unique(self.samples[cells], return_inverse=True)[1],
-            spillover.weights[np.ix_(cells, foreign_sources(spillover, cell_type))].astype(float),
+            sums[:, 1:] / sums.sum(axis=1, keepdims=True),
             sizes,
             "counts",
             float(totals.sum() / sizes.sum()),
@@ -161,7 +161,8 @@ class Segmented:
                 bar.update(sizes[cell_type])
         if not fits:
             msg = (
-                f"No cell type can be fitted. For the largest, {self.names[sizes.argmax()]!r}, {reasons[sizes.argmax()]}. "
+                f"No cell type can be fitted. For the largest, {self.names[sizes.argmax()]!r}, "
+                f"{reasons[sizes.argmax()]}. "
                 "Use broader types in `cell_type_key`, or lower `min_cells`."
             )
             raise ValueError(msg)
@@ -170,8 +171,9 @@ class Segmented:
     def fit(self, spillover: Spillover, cell_type: int, n_genes: int = N_FITTED_GENES) -> tuple[TypeTissue, Fitted]:
         """Fit the model within one type, or raise a `ValueError` whose message is the reason."""
         if (cell_type, n_genes) not in self.fits:
-            own, work = self.within(spillover, cell_type, n_genes), {"n_jobs": self.expression.n_jobs, "progress": False}
-            fitted = fit_network(own.fitted(), TYPE_SETTINGS, rng=np.random.default_rng(0), group=self.names[cell_type], **work)
+            own, rng = self.within(spillover, cell_type, n_genes), np.random.default_rng(0)
+            n_jobs, name = self.expression.n_jobs, self.names[cell_type]
+            fitted = fit_network(own.fitted(), TYPE_SETTINGS, rng=rng, n_jobs=n_jobs, progress=False, group=name)
             self.fits[cell_type, n_genes] = own, fitted
         return self.fits[cell_type, n_genes]
 
@@ -200,10 +202,10 @@ class TypeTissue:
         return replace(self.tissue, expression=self.tissue.expression.subset(genes=genes))
 
 
-def _totals(counts: Rows) -> np.ndarray:
+def _weighted_counts(counts: Rows, *, weights: np.ndarray) -> np.ndarray:
     n_cells = counts.shape[0]
     runs = np.array_split(np.arange(n_cells), n_cells // 4096 + 1)
-    return np.concatenate([take_counts(counts, cells) @ np.ones(counts.shape[1]) for cells in runs])
+    return np.concatenate([take_counts(counts, cells) @ weights for cells in runs])
 
 
 def _checksum(counts: Rows) -> np.ndarray:

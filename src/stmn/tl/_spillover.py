@@ -99,7 +99,12 @@ def spillover(
     """
     dataset = open_dataset(adata, table_key)
     check_writable(dataset.adata, key_added, SPILLOVER, copy=copy)
-    source: dict[str, Any] = {"library_key": library_key, "layer": layer, "use_raw": use_raw, "spatial_key": spatial_key}
+    source: dict[str, Any] = {
+        "library_key": library_key,
+        "layer": layer,
+        "use_raw": use_raw,
+        "spatial_key": spatial_key,
+    }
     study = Segmented.open(dataset, cell_type_key, n_jobs=n_jobs, client=client, **source)
     return write_result(dataset, _estimate(study, key_added, progress)[1], copy=copy)
 
@@ -117,7 +122,7 @@ def stored_or_new(dataset: Dataset, study: Segmented, progress: bool | None) -> 
 
 
 def _estimate(study: Segmented, key: str, progress: bool | None) -> tuple[Spillover, Result]:
-    is_measured = ~study.expression.unmeasured().any(axis=0)
+    is_measured = study.expression.is_measured
     with Threads(study.expression.n_jobs) as threads, progress_bar("Spill-over", total=3, show=progress) as bar:
         parts = study.parts(threads)
         bar.update()
@@ -169,8 +174,12 @@ def _own_layer(study: Segmented, found: Spillover, threads: Threads) -> Any:
 
     lazy, scaling = lazy.rechunk({1: -1}), expression.normalization.count_scaling
     factors = np.ones(len(study.types)) if scaling is None else scaling.factors
-    by_cell = [da.from_array(v, chunks=(lazy.chunks[0], -1)) for v in (study.types[:, None], factors[:, None], found.weights)]
-    of_chunk = partial(_own_chunk, profiles=found.profiles, columns=columns, log_scale=scaling and scaling.log_scale)
+    by_cell = [
+        da.from_array(v, chunks=(lazy.chunks[0], -1)) for v in (study.types[:, None], factors[:, None], found.weights)
+    ]
+    of_chunk = partial(
+        _own_chunk, profiles=found.profiles, columns=columns, log_scale=None if scaling is None else scaling.log_scale
+    )
     chunks, meta = (lazy.chunks[0], (expression.adata.n_vars,)), sparse.csr_matrix((0, 0), dtype=np.float32)
     return da.map_blocks(of_chunk, lazy, *by_cell, chunks=chunks, meta=meta, dtype=np.float32)
 

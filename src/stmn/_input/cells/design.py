@@ -1,15 +1,19 @@
-"""The design of a study: each cell's group, replicate and domain."""
+"""The design of a comparison: each cell's group and replicate. Every comparison reads it here."""
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass
+from itertools import combinations
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
+from stmn._compute import split_by_sample
+from stmn._geometry.pieces import find_pieces
 from stmn._input.cells.groups import choose_groups
-from stmn._input.cells.labels import read_labels, read_samples
+from stmn._input.cells.labels import read_labels, read_samples, sample_columns
 from stmn._input.checks.messages import first_few, warn
 from stmn._input.container import read_column
 
@@ -18,93 +22,145 @@ if TYPE_CHECKING:
 
     from anndata import AnnData
 
-    from stmn._input.cells.labels import LibraryKey
+    from stmn._input.dataset import Dataset
+    from stmn._input.expression.expression import Expression
+    from stmn._input.source import Source
 
 _MAX_LABELS = 1_000
 _MAX_FRACTIONAL_LABELS = 50  # fewer are doses or ages, and more are measurements
+_DONOR_NAME = re.compile(r"(mouse|animal|donor|patient|subject|individual)([\W_]?(id|name|number))?", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
-class Design:
-    """Each cell's replicate and domain as a position among their names, and the cells of each group."""
+class StudyDesign:
+    """Which cells are compared, and which of them are independent."""
 
-    replicates: np.ndarray
-    replicate_names: pd.Index
-    domains: np.ndarray
-    domain_names: pd.Index
     groups: dict[str, np.ndarray]
-    """Only cells that have a domain. Any reference comes first."""
+    """The cells of each group, with any reference first."""
+    contrasts: list[tuple[int, int]]
+    replicates: np.ndarray
+    """Each cell's replicate, as a position in `replicate_names`."""
+    replicate_names: pd.Index
+    samples: np.ndarray
+
+    @property
+    def cells(self) -> np.ndarray:
+        """Those of all groups."""
+        return np.concatenate(list(self.groups.values()))
+
+    @property
+    def n_replicates(self) -> np.ndarray:
+        """Of each group."""
+        return np.array([len(np.unique(self.replicates[cells])) for cells in self.groups.values()])
+
+    def measured_genes(self, expression: Expression, is_wanted: np.ndarray | bool = True) -> np.ndarray:
+        """Whether every compared sample measured each gene. A warning names the wanted genes that some did not."""
+        is_missing = expression.unmeasured()[np.unique(expression.samples[self.cells])].any(axis=0)
+        if len(missing := expression.genes[is_missing & is_wanted]):
+            warn(
+                f"Some samples have no trace of {first_few(missing)}, as if they did not measure them. These are not "
+                "compared."
+            )
+        return ~is_missing
 
 
 def read_design(
-    adata: AnnData,
+    dataset: Dataset,
+    source: Source,
     groupby: str,
     *,
-    labels: str,
     replicate_key: str | None,
-    library_key: LibraryKey,
     groups: Collection[object] | None,
     reference: object | None,
     min_cells: int,
-) -> Design:
-    """Check and extract the design, with the arguments of `tl.compare_domains`."""
-    if isinstance(labels, str) and labels == "stmn_domain" and labels not in adata.obs.columns:
-        msg = (
-            "There is no `adata.obs['stmn_domain']`. Run `stmn.tl.spectral_domains` or `stmn.tl.transfer_domains` "
-            "first, or set `labels` to a column of labels."
-        )
-        raise KeyError(msg)
-    domains, domain_names = _read_categories(adata, labels, argument="labels")
-    _read_categories(adata, groupby, argument="groupby")
-    if labels in [key for key in (groupby, replicate_key) if isinstance(key, str)]:
-        argument, holds = ("groupby", "conditions") if groupby == labels else ("replicate_key", "samples or donors")
-        msg = f"`{argument}` and `labels` are both {labels!r}. Set `{argument}` to the column of {holds}."
-        raise ValueError(msg)
-    members = choose_groups(adata, groupby, groups, reference, min_cells=min_cells)
-    if replicate_key is None:
-        replicates, names = read_samples(adata, library_key)
-    else:
+    among: np.ndarray | None = None,
+) -> StudyDesign:
+    """Check and extract the design, for the cells `among` if they are given.
+
+    Without a `replicate_key`, each sample is a replicate. One that holds several groups in separate pieces of tissue,
+    as a tissue microarray does, is a replicate for each piece.
+    """
+    adata = dataset.adata
+    codes, _ = read_categories(adata, groupby, argument="groupby")
+    members = choose_groups(adata, groupby, groups, reference, min_cells=min_cells, among=among)
+    samples, names = read_samples(adata, source.library_key)
+    if replicate_key is not None:
         replicates, names = read_labels(adata, replicate_key, argument="replicate_key", allow_missing=True)
-    for cells in members.values():
-        if len(unknown := cells[replicates[cells] < 0]):
+        if len(unknown := np.concatenate([cells[replicates[cells] < 0] for cells in members.values()])):
             msg = (
                 f"`replicate_key`: `adata.obs[{replicate_key!r}]` is missing for the cells "
                 f"{first_few(adata.obs_names[unknown])}. Fill in the values or remove these cells."
             )
             raise ValueError(msg)
-    labelled = {group: cells[domains[cells] >= 0] for group, cells in members.items()}
-    study = Design(replicates, names, domains, domain_names, labelled)
-    _check_replicate_sizes(study, members, labels, min_cells)
-    return study
+    else:
+        if len(columns := sample_columns(source.library_key)) > 1 and groupby not in columns:
+            warn(
+                f"Each combination of {first_few(columns)} is taken as a replicate. Fields of view of one section are "
+                "not replicates: set `replicate_key` to the column of sections or donors."
+            )
+        replicates, names = _with_pieces(dataset, source.spatial_key, samples, names, codes)
+        _warn_of_donors(adata, replicates, groupby)
+    contrasts = [pair for pair in combinations(range(len(members)), 2) if reference is None or pair[0] == 0]
+    return StudyDesign(members, contrasts, replicates, names, samples)
 
 
-def _read_categories(adata: AnnData, key: str, *, argument: str) -> tuple[np.ndarray, pd.Index]:
+def read_categories(adata: AnnData, key: str, *, argument: str) -> tuple[np.ndarray, pd.Index]:
     """`read_labels`, for a column that must hold neither measurements nor the names of cells."""
     column = read_column(adata, "obs", key, argument=argument)
     if pd.api.types.is_float_dtype(column.dtype) and column[column % 1 > 0].nunique() > _MAX_FRACTIONAL_LABELS:
         msg = f"`{argument}`: `adata.obs[{key!r}]` holds measurements, not labels. Bin it first, as with `pandas.cut`."
         raise TypeError(msg)
     codes, names = read_labels(adata, key, argument=argument, allow_missing=True)
-    if not 0 < len(names) <= _MAX_LABELS:
+    if not 0 < len(names) <= (most := min(_MAX_LABELS, max(len(codes) // 2, 2))):
         msg = (
             f"`{argument}`: `adata.obs[{key!r}]` has {len(names):,} different labels, and must have from 1 to "
-            f"{_MAX_LABELS:,}. Choose another column."
+            f"{most:,}. Choose another column."
         )
         raise ValueError(msg)
     return codes, names
 
 
-def _check_replicate_sizes(study: Design, members: dict[str, np.ndarray], labels: str, min_cells: int) -> None:
-    small: list[str] = []
-    for group, cells in members.items():
-        sizes = np.bincount(study.replicates[study.groups[group]], minlength=len(study.replicate_names))
-        if sizes.max() < min_cells:
-            msg = (
-                f"No replicate of the group {group!r} has {min_cells} cells with a label in `adata.obs[{labels!r}]`. "
-                "Check `labels`, and that `replicate_key` names samples or donors and not cells, or lower `min_cells`."
+def warn_of_few_replicates(groups: pd.Index, counts: np.ndarray) -> None:
+    """For a comparison that tests nothing without replicates."""
+    if len(single := groups[counts == 1]):
+        warn(
+            f"Too few replicates: there is only one in {first_few(single)}, so a difference between conditions cannot "
+            "be told from one between samples. These comparisons are described but not tested, and their p-values are "
+            "NaN. If there are more samples or donors, set `replicate_key` to their column."
+        )
+    if len(double := groups[counts == 2]):
+        warn(
+            f"Few replicates: there are only two in {first_few(double)}. The tests hold, but can find only very large "
+            "differences, so finding none says little."
+        )
+
+
+def _with_pieces(
+    dataset: Dataset, spatial_key: str, samples: np.ndarray, names: pd.Index, groups: np.ndarray
+) -> tuple[np.ndarray, pd.Index]:
+    mixed = [cells for cells in split_by_sample(samples) if len(np.unique(groups[cells][groups[cells] >= 0])) > 1]
+    if not mixed or not dataset.has_positions(spatial_key):
+        return samples, names
+    coordinates, pieces = dataset.coordinates(spatial_key), np.zeros(len(samples), dtype=np.int64)
+    for cells in mixed:
+        pieces[cells] = find_pieces(coordinates[cells])
+    if not pieces.any():
+        return samples, names
+    found, replicates = np.unique(samples * (width := pieces.max() + 1) + pieces, return_inverse=True)
+    warn(
+        f"The tissue lies in {len(found)} separate pieces, and each is taken as a replicate. If several come from one "
+        "animal or patient, set `replicate_key` to the column that names these."
+    )
+    prefixes = [f"{name}, " * (len(names) > 1) for name in names]
+    return replicates, pd.Index([f"{prefixes[number // width]}piece {number % width + 1}" for number in found])
+
+
+def _warn_of_donors(adata: AnnData, replicates: np.ndarray, groupby: str) -> None:
+    for key in (key for key in adata.obs.columns if key != groupby and _DONOR_NAME.fullmatch(str(key))):
+        donors, names = read_labels(adata, key, argument="replicate_key", allow_missing=True)
+        n_both = len(np.unique(replicates * (len(names) + 1) + donors + 1))
+        if len(names) > 1 and not len(names) == n_both == replicates.max() + 1:
+            warn(
+                f"`adata.obs[{key!r}]` seems to name {len(names)} animals or patients, who are not the replicates of "
+                f"this comparison. If it does, pass `replicate_key={key!r}`."
             )
-            raise ValueError(msg)
-        present = np.unique(study.replicates[cells])
-        small.extend(f"{name} in {group}" for name in study.replicate_names[present[sizes[present] < min_cells]])
-    if small:
-        warn(f"Left out replicates that have under {min_cells} labelled cells: {first_few(small, 10)}.")

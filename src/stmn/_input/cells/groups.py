@@ -32,10 +32,18 @@ class Group:
 
 
 def choose_groups(
-    adata: AnnData, groupby: str, groups: Collection[object] | None, reference: object | None, *, min_cells: int
+    adata: AnnData,
+    groupby: str,
+    groups: Collection[object] | None,
+    reference: object | None,
+    *,
+    min_cells: int,
+    among: np.ndarray | None = None,
 ) -> dict[str, np.ndarray]:
     """The cells of each group that is large enough, with any `reference` first. Unlabelled cells are in no group."""
     codes, names = read_labels(adata, groupby, argument="groupby", allow_missing=True)
+    if among is not None:
+        codes = np.where(np.isin(np.arange(len(codes)), among), codes, -1)
     if groups is not None and not pd.api.types.is_list_like(groups):
         groups = [groups]
     wanted = [*([] if reference is None else [reference]), *(names if groups is None else groups)]

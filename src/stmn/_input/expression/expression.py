@@ -10,6 +10,8 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from stmn._compute import slices
+from stmn._compute.block_sizes import TASK_CELLS
 from stmn._input.cells.labels import read_samples
 from stmn._input.expression.gene_checks import count_detections, survey, unmeasured_genes
 from stmn._input.expression.matrix import find_matrix, take_cells, take_genes
@@ -132,6 +134,22 @@ class Expression:
         if (asked := ("detections", hash(self.samples.tobytes()))) not in self._findings:
             self._findings[asked] = count_detections(self.matrix, self.samples, self.client)
         return unmeasured_genes(self._findings[asked])
+
+    @property
+    def is_measured(self) -> np.ndarray:
+        """Whether every sample measured each gene."""
+        return np.count_nonzero(self.unmeasured(), axis=0) == 0
+
+    def sizes_among(self, is_measured: np.ndarray) -> np.ndarray:
+        """The size factors without the molecules of the other genes. The counts must be known."""
+        normalization = self.normalization
+        assert normalization.size_factors is not None
+        if is_measured.all():
+            return normalization.size_factors
+        others = normalization.counts(take_genes(self.matrix, np.flatnonzero(~is_measured)))
+        runs = slices(others.shape[0], TASK_CELLS)
+        totals = np.concatenate([np.nansum(others.take(run), axis=1) for run in runs])
+        return np.maximum(normalization.size_factors - totals / normalization.target_sum, 0)
 
 
 def _raw_table(adata: AnnData) -> AnnData:

@@ -158,7 +158,7 @@ class Variational:
         state = self._state_of_last_sweep
         state = replace(state, coefficients=np.pad(state.coefficients, ((0, n_terms), (0, 0))), n_anatomy_terms=n_terms)
         shift, root, scatter = self._visit(runner, state)[0].regress()
-        is_varying = state.whitener.any(axis=1)
+        is_varying = np.count_nonzero(state.whitener, axis=1) > 0
         explained = (self.genes.scatter - scatter) * np.outer(is_varying, is_varying)
         mean = SpatialMean(state.coefficients + shift, explained, root.shape[1] + self.genes.n_cells - self._n_cells)
         whitener = self._for_cells(mean.taken_from(self.genes)).whitener * is_varying[:, None]

@@ -1,0 +1,131 @@
+"""The effects of neighbours: an overview, or one effect on the tissue."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from matplotlib import colormaps
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize, to_rgba
+
+from stmn import get
+from stmn._docs import doc_params
+from stmn._input.checks.messages import closest
+from stmn.get._neighbor_effects import Response, response
+from stmn.get._sections import Section, sections
+from stmn.pl._common import NEGATIVE, POSITIVE, finish, literal, open_frame, panels
+from stmn.pl._maps import OTHER_CELLS, draw_cells
+from stmn.pl._pair_table import draw_pair_table
+
+if TYPE_CHECKING:
+    from collections.abc import Sequence
+
+    from anndata import AnnData
+    from matplotlib.axes import Axes
+    from spatialdata import SpatialData
+
+    from stmn.pl._save import Save
+
+_N_BINS, _NEIGHBOR_COLOR = 8, "#9ecae1"
+
+
+@doc_params
+def neighbor_effects(
+    adata: AnnData | SpatialData,
+    cell_type: str | None = None,
+    neighbor: str | None = None,
+    gene: str | None = None,
+    *,
+    fdr: float = 0.05,
+    sample: str | None = None,
+    gene_symbols: str | None = None,
+    key: str = "stmn_neighbor_effects",
+    table_key: str | None = None,
+    title: str | None = None,
+    ax: Axes | Sequence[Axes] | None = None,
+    show: bool | None = None,
+    save: Save = None,
+) -> Axes | list[Axes] | None:
+    """Draw how many genes change for each pair of types, or else one effect.
+
+    For one effect, a map shows the gene in its type beside the neighbours, and a curve shows its mean by the distance
+    to the nearest of them. The curve is of the cells as they are, so unlike the test it includes regional differences.
+
+    Parameters
+    ----------
+    adata
+        Data after :func:`stmn.tl.neighbor_effects`.
+    cell_type, neighbor, gene
+        The effect to draw, as :func:`stmn.get.neighbor_effects` names it. Of those that are left out, the surest is
+        taken. With none of them, the overview is drawn.
+    fdr
+        The largest q-value that the overview counts.
+    sample
+        The sample to map. By default, the one with the most cells of the type.
+    $gene_symbols
+    key
+        The `key_added` of :func:`stmn.tl.neighbor_effects`.
+    $table_key
+    $title
+    $panel_axes
+    $show
+    $save
+
+    Returns
+    -------
+    If the figure is not shown, the Axes of the overview, or a list of the map's and the curve's.
+    """
+    tests = get.neighbor_effects(adata, fdr=1, gene_symbols=gene_symbols, key=key, table_key=table_key)
+    wanted = {
+        name: str(value)
+        for name, value in {"cell_type": cell_type, "neighbor": neighbor, "gene": gene}.items()
+        if value is not None
+    }
+    if not wanted:
+        counts = (tests["q_value"] <= fdr).groupby([tests["cell_type"], tests["neighbor"]]).sum().unstack()
+        drawn = draw_pair_table(
+            ax, counts, least=1, bar="Genes and modules", x="beside", y="Changes in", cmap="Purples"
+        )
+        drawn.set_title(f"Effects of neighbours at FDR {100 * fdr:g}%")
+        return finish(drawn, show=show, ax=ax, save=save, name="neighbor_effects", title=title)
+
+    for name, value in wanted.items():
+        known, tests = tests[name].unique(), tests[tests[name] == value]
+        if tests.empty:
+            msg = f"`{name}`: {value!r} was not tested here. `stmn.get.cell_type_genes` says which genes a type has."
+            raise KeyError(msg + closest([value], known))
+    effect, drawn_sections = tests.iloc[0], sections(adata, key, img_key=None, table_key=table_key)
+    found = response(
+        adata, tuple(effect[["cell_type", "neighbor", "gene"]]), drawn_sections, gene_symbols, key, table_key
+    )
+    if sample is not None:
+        drawn_sections = sections(adata, key, samples=sample, img_key=None, table_key=table_key)
+    section = max(drawn_sections, key=lambda section: np.isfinite(found.values[section.cells]).sum())
+    axes = panels(ax, 2, size=(5.0, 4.2))
+    label = "Score" if effect["gene"].startswith("module ") else "Counts per typical cell"
+    _draw_map(axes[0], section, found, effect, label)
+    _draw_curve(axes[1], found, effect, label, " (µm)" if section.microns else "")
+    return finish(axes, show=show, ax=ax, save=save, name="neighbor_effects", title=title)
+
+
+def _draw_map(ax: Axes, section: Section, found: Response, effect: pd.Series, label: str) -> None:
+    values = found.values[section.cells]
+    low, high = np.nanquantile(found.values, [0.02, 0.98])
+    scale = ScalarMappable(Normalize(low, max(high, low + 1e-6)), colormaps["YlOrRd"].with_extremes(bad=OTHER_CELLS))
+    colors = np.where(found.is_neighbor[section.cells, None], to_rgba(_NEIGHBOR_COLOR), scale.to_rgba(values))
+    draw_cells(ax, section, colors, {}, on_top=np.nan_to_num(values, nan=-np.inf))
+    ax.set_title(literal(f"{effect['gene']} in {effect['cell_type']}\n{effect['neighbor']} in blue"), fontsize="medium")
+    ax.figure.colorbar(scale, ax=ax, label=label, shrink=0.6, aspect=15)
+
+
+def _draw_curve(ax: Axes, found: Response, effect: pd.Series, label: str, unit: str) -> None:
+    cells = pd.DataFrame({"distance": found.distances, "value": found.values}).replace(np.inf, np.nan).dropna()
+    bins = cells.groupby(pd.qcut(cells["distance"].rank(method="first"), _N_BINS, labels=False))
+    color = POSITIVE if effect["effect"] > 0 else NEGATIVE
+    ax.errorbar(bins["distance"].median(), bins["value"].mean(), 1.96 * bins["value"].sem(), marker="o", color=color)
+    ax.set(xlabel=literal(f"Distance to the nearest {effect['neighbor']}{unit}"), ylabel=label)
+    size = "{effect:+.2f} ({lower:+.2f} to {upper:+.2f}), q = {q_value:.1g}".format(**effect).replace(" -", " −")
+    ax.set_title(f"Effect {size}", fontsize="medium")
+    open_frame(ax)
