@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from stmn._model.types import FittedCells
 
 HALF_OF_NEIGHBORS = np.sqrt(0.5)
-"""The exposure at which an effect is reported. Exposure is the root of the share, as the first neighbour counts most."""
+"""Where an effect is reported. Exposure is the root of the share, as the first neighbour counts most."""
 _FEWEST_EXPOSED_CELLS, _CELLS_PER_TERM = 20, 3
 # Chosen on the three tissues of docs/benchmarks/cell_types.md, with their neighbourhoods moved.
 _COMPARED_CELLS, _PATCH_CELLS, _LEAST_SHARE_LEFT = 64, 32, 0.5

@@ -52,7 +52,7 @@ def likeliest_types(counts: sparse.csr_matrix, profiles: np.ndarray) -> np.ndarr
 
 
 def marker_genes(sums: np.ndarray) -> np.ndarray:
-    """Types × markers, best first, from the types' summed counts: the genes that say most for a type against the rest."""
+    """Types × markers, best first, from the types' summed counts: the genes that set each type apart most."""
     profiles = _smoothed(sums)
     others = np.array([np.delete(profiles, own, axis=0).max(axis=0, initial=1e-12) for own in range(len(profiles))])
     return np.argsort(-np.sqrt(profiles) * np.log(profiles / others), axis=1, kind="stable")[:, :_N_MARKERS]

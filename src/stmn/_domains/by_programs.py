@@ -5,6 +5,8 @@ Nothing here depends on a seed, and whatever is learned is learned on a bounded 
 
 from __future__ import annotations
 
+from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,6 +14,7 @@ import numpy as np
 from stmn._compute import begin_stage, evenly_chosen
 from stmn._domains.clustering.merging import cluster, information_curve
 from stmn._domains.clustering.mixture import Points, one_hot
+from stmn._domains.guided import Marks, guided_shares, held_mixture, scatter_of
 from stmn._domains.labels import ordered_by_size, with_every_domain
 from stmn._domains.model import confidence, votes
 from stmn._domains.programs.embedding import Embedding
@@ -20,9 +23,12 @@ from stmn._domains.programs.spatial_signal import N_PROGRAMS, find_programs
 from stmn._domains.types import Curve, Domains
 
 if TYPE_CHECKING:
+    from collections.abc import Callable
+
     from tqdm import tqdm
 
     from stmn._compute import Threads
+    from stmn._compute.per_sample import PerSample
     from stmn._domains.clustering.mixture import Classifier
     from stmn._domains.programs.alignment import Alignment
     from stmn._domains.programs.embedding import EmbeddedSample
@@ -33,6 +39,7 @@ _LEARNING_CELLS = 6000
 _OWN_RIDGE, _RIDGE_AFTER_ONE_STEP = 0.15, 0.01
 _NEGLIGIBLE_SPREAD = 0.01  # of the first program's
 _MOST_AUTOMATIC_DOMAINS = 24
+_MOST_MARKS = 500  # of a region, among the cells that are learned from
 
 
 def domains_by_programs(
@@ -42,6 +49,7 @@ def domains_by_programs(
     n_components: int | None,
     smoothing: float | None,
     groups: np.ndarray | None,
+    marks: Marks | None,
     with_embedding: bool,
     threads: Threads,
     bar: tqdm,
@@ -49,51 +57,130 @@ def domains_by_programs(
     """Find domains that mean the same in every sample, and in each of the cells' `groups`. `None` is automatic.
 
     Only the cells that something is learned from are fetched from the samples. Without `with_embedding`, the result's
-    embedding has no rows.
+    embedding has no rows. With `marks`, the first domains are their regions.
     """
     begin_stage(bar, "Domains", 4)
     programs = find_programs(tissue, n_components or N_PROGRAMS, threads)
+    is_between_samples = not programs.has_signal and bool(tissue.samples.any())
+    if is_between_samples:  # each sample may be one kind of tissue throughout, as the cores of a microarray can be
+        pooled = find_programs(tissue, n_components or N_PROGRAMS, threads, within_samples=False)
+        programs, is_between_samples = (pooled, True) if pooled.has_signal else (programs, False)
     curves = [Curve("eigenvalue", "programs", programs.eigenvalues, count := len(programs.eigenvalues))]
     bar.update()
-    embedding = Embedding.of(tissue, programs, programs.smoothing if smoothing is None else smoothing, groups)
+    embedding = Embedding.of(
+        tissue, programs, programs.smoothing if smoothing is None else smoothing, groups, aligns=not is_between_samples
+    )
     bar.update()
 
     cells = evenly_chosen(tissue.orders, max(_LEARNING_CELLS, n_domains or 0))
-    smoothed, own = _clustered_points(embedding, cells), Points(embedding.own(cells), _OWN_RIDGE)
-    if n_domains is None:
-        curves.append(_choose_number(smoothed, own, has_signal=programs.has_signal))
-        n_domains = curves[-1].chosen
-    learned = cluster(smoothed, own, n_domains, threads)
-    bar.update()
-
-    found, certainty = _label_all(embedding, own.classifier(one_hot(learned)), cells, learned)
-    numbers = np.empty(found.max() + 1, dtype=np.int64)
-    numbers[found] = labels = ordered_by_size(found, tissue.cell_order)
-    model = embedding.to_model(own.classifier(one_hot(numbers[learned])), cells, numbers[learned], smoothed=False)
-    scores = embedding.scores() if with_embedding else np.empty((0, count), dtype=np.float32)
-    return Domains(labels, certainty, scores, curves, programs.loadings, programs.has_signal, model)
-
-
-def _clustered_points(embedding: Embedding, cells: np.ndarray) -> Points:
-    """The smoothed scores that vary. Where smoothing is light, the means around the cells join them, as in BANKSY."""
-    scores = embedding.smoothed(cells)[:, : embedding.features.n_programs]
+    if marks is not None:
+        cells = tissue.cell_order[np.isin(tissue.cell_order, np.append(cells, _some_marks(marks, tissue.cell_order)))]
+    scores = embedding.smoothed(cells)[:, :count]
     is_used = scores.std(axis=0) >= _NEGLIGIBLE_SPREAD * scores.std(axis=0).max()
-    parts = (scores, embedding.around(cells)) if 0 < embedding.smoothing < 1 else (scores,)
-    values = np.hstack([np.ascontiguousarray(part[:, is_used]) for part in parts])
-    return Points(values, _RIDGE_AFTER_ONE_STEP / max(embedding.smoothing, LIGHT_SMOOTHING))
+    values = _clustered_values(scores, partial(embedding.around, cells), is_used, embedding.smoothing)
+    smoothed = Points(values, _RIDGE_AFTER_ONE_STEP / max(embedding.smoothing, LIGHT_SMOOTHING))
+    own, n_named = Points(embedding.own(cells), _OWN_RIDGE), 0 if marks is None else marks.regions.max() + 1
+    if n_domains is None and n_named < 2:
+        curves.append(_choose_number(smoothed, own, has_signal=programs.has_signal))
+        n_domains = max(curves[-1].chosen, 2 * n_named)
+    unguided = cluster(smoothed, own, n_domains, threads) if n_domains and n_domains > n_named else None
+    bar.update()
+    if marks is None:
+        assert unguided is not None
+        learned, contradicted = unguided, None
+        shares = _votes(embedding, own.classifier(one_hot(learned)))
+    else:
+        shares, learned, contradicted = _guided(embedding, marks, cells, smoothed, own, is_used, unguided)
+    found, certainty = tissue.assemble(shares.gather(_winners))
+    if marks is not None and contradicted is not None:
+        found = np.where((marks.regions >= 0) & ~contradicted, marks.regions, found)
+    found = with_every_domain(found, cells, learned)
+    certainty[cells] = confidence(tissue.fetch(shares, np.take, cells, axis=0), found[cells])
+    numbers = np.arange(found.max() + 1)
+    if (is_free := found >= n_named).any():
+        free_order = (np.cumsum(is_free) - 1)[tissue.cell_order[is_free[tissue.cell_order]]]
+        numbers[found[is_free]] = n_named + ordered_by_size(found[is_free], free_order)
+    labels = numbers[found]
+    model = embedding.to_model(own.classifier(one_hot(numbers[learned])), cells, numbers[learned], smoothed=False)
+    embedded = embedding.scores() if with_embedding else np.empty((0, count), dtype=np.float32)
+    return Domains(labels, certainty, embedded, curves, programs.loadings, programs.has_signal, model, contradicted)
 
 
-def _label_all(
-    embedding: Embedding, classifier: Classifier, cells: np.ndarray, learned: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Every cell's label and confidence. A domain that wins no vote keeps the `cells` that it was `learned` from."""
-    tissue, parts = embedding.tissue, embedding.parts
-    shared = {"classifier": classifier, "smoothing": embedding.smoothing, "threads": parts.threads}
-    shares = parts.then(_vote, embedding.alignment.of_each_sample(), **shared)
-    labels, certainty = tissue.assemble(shares.gather(_winners))
-    labels = with_every_domain(labels, cells, learned)
-    certainty[cells] = confidence(tissue.fetch(shares, np.take, cells, axis=0), labels[cells])
-    return labels, certainty
+def _some_marks(marks: Marks, order: np.ndarray) -> np.ndarray:
+    """An even choice of each region's marks, for those who have marked whole regions."""
+    return np.concatenate(
+        [evenly_chosen([order[marks.regions[order] == own]], _MOST_MARKS) for own in range(marks.regions.max() + 1)]
+    )
+
+
+def _clustered_values(
+    scores: np.ndarray, around: Callable[[], np.ndarray], is_used: np.ndarray, smoothing: float
+) -> np.ndarray:
+    """The smoothed scores that vary. Where smoothing is light, the means around the cells join them, as in BANKSY."""
+    return np.hstack(
+        [np.ascontiguousarray(part[:, is_used]) for part in ((scores, around()) if 0 < smoothing < 1 else (scores,))]
+    )
+
+
+def _votes(embedding: Embedding, classifier: Classifier) -> PerSample[np.ndarray]:
+    shared = {"classifier": classifier, "smoothing": embedding.smoothing, "threads": embedding.parts.threads}
+    return embedding.parts.then(_vote, embedding.alignment.of_each_sample(), **shared)
+
+
+def _guided(
+    embedding: Embedding,
+    marks: Marks,
+    cells: np.ndarray,
+    smoothed: Points,
+    own: Points,
+    is_used: np.ndarray,
+    unguided: np.ndarray | None,
+) -> tuple[PerSample[np.ndarray], np.ndarray, np.ndarray]:
+    """Each cell's share in each domain, the labels of `cells`, and for every cell whether its mark is contradicted."""
+    places, parts = marks.count_places(), embedding.parts
+    n_domains = len(places) if unguided is None else unguided.max() + 1
+    classifier, memberships, is_wrong = held_mixture(
+        smoothed, marks.regions[cells], places, marks.nearness(cells, n_domains), unguided
+    )
+    contradicted = np.zeros(len(marks.regions), dtype=bool)
+    contradicted[cells] = is_wrong
+    kept = replace(marks, regions=np.where(contradicted, -1, marks.regions))
+    shares = parts.paired_with(_votes(embedding, own.classifier(memberships))).then(
+        _guided_shares,
+        embedding.alignment.of_each_sample(),
+        (kept.nearness(members, n_domains) for members in embedding.tissue.cells),
+        classifier=classifier,
+        is_used=is_used,
+        smoothing=embedding.smoothing,
+        scatter=scatter_of(places),
+        threads=parts.threads,
+    )
+    learned = memberships.argmax(axis=0)
+    return shares, learned if unguided is None else _with_all(learned, memberships), contradicted
+
+
+def _with_all(labels: np.ndarray, memberships: np.ndarray) -> np.ndarray:
+    """A domain that the marks have crowded out keeps its likeliest cell."""
+    for lost in np.setdiff1d(np.arange(len(memberships)), labels):
+        labels[np.argmax(memberships[lost] * (np.bincount(labels)[labels] > 1))] = lost
+    return labels
+
+
+def _guided_shares(
+    sample: tuple[EmbeddedSample, np.ndarray],
+    alignment: Alignment,
+    nearness: np.ndarray,
+    *,
+    classifier: Classifier,
+    is_used: np.ndarray,
+    smoothing: float,
+    scatter: float,
+    threads: Threads,
+) -> np.ndarray:
+    part, own_votes = sample
+    scores = alignment.apply(part.smoothed[:, : len(is_used)].copy())
+    values = _clustered_values(scores, partial(part.graph.smooth, scores, 1 + smoothing, threads), is_used, smoothing)
+    return guided_shares(classifier, values, own_votes, nearness, scatter)
 
 
 def _vote(

@@ -40,3 +40,5 @@ class Domains:
     has_signal: bool = True
     """False if the expression was tested and shows no spatial pattern."""
     model: DomainModel | None = None
+    contradicted: np.ndarray | None = None
+    """With marks: whether each cell has one that the data contradict."""

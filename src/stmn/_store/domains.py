@@ -59,7 +59,8 @@ def write_domains(
         key,
         record,
         fit_key,
-        obs=_label_columns(key, domains.labels, names.domains, domains.confidence),
+        obs=_label_columns(key, domains.labels, names.domains, domains.confidence)
+        | ({} if domains.contradicted is None else {f"{key}_contradicted": domains.contradicted}),
         obsm={_embedding_key(key): domains.embedding} if len(domains.embedding) else {},
         uns=colors_entry(key, names.domains, keep=names.colors),
     )

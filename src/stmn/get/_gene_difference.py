@@ -89,7 +89,7 @@ def replicate_expression(
     comparison_key: str,
     table_key: str | None,
 ) -> list[pd.DataFrame]:
-    """For each of these rows of `gene_difference`: every `replicate`, its `group`, and its counts per cell as `value`."""
+    """For each of these rows of `gene_difference`: each `replicate`, its `group`, and its `value` per cell."""
     adata = unwrap(adata, table_key)
     found = read_gene_comparison(adata, comparison_key)
     genes = to_symbols(adata, found.genes, gene_symbols).get_indexer(rows["gene"])

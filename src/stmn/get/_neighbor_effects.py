@@ -106,7 +106,7 @@ def response(
     key: str,
     table_key: str | None,
 ) -> Response:
-    """The cells' values for a `cell_type`, a `neighbor` and a `gene`, from the counts free of spill-over if they are there."""
+    """The cells' values for a `cell_type`, a `neighbor` and a `gene`, free of spill-over if that is stored."""
     dataset, (cell_type, neighbor, gene) = open_dataset(adata, table_key), effect
     adata = dataset.adata
     params = read_record(adata, key, EFFECTS)["params"]

@@ -44,7 +44,7 @@ def draw_network(
     hubs: Mapping[str, str] | None = None,
     has_legend: bool = True,
 ) -> Axes:
-    """Draw edges by `attribute`, and genes by their number of edges and any `module`. The legend names each module's hub."""
+    """Draw edges by `attribute`, and genes by their degree and any `module`. The legend names each module's hub."""
     if len(graph) == 0:
         return draw_message(ax, caption)
     side = float(np.clip(2.0 + 0.5 * np.sqrt(len(graph)), 3.4, 6.5))

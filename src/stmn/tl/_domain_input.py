@@ -9,6 +9,7 @@ import numpy as np
 from stmn._compute import evenly_chosen, split_by_sample
 from stmn._domains.programs.genes import RANKING_CELLS, most_variable
 from stmn._domains.spatial_expression import SpatialExpression
+from stmn._input.checks.messages import first_few, warn
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -29,12 +30,10 @@ def fitted_expression(fit: CellFit, threads: Threads) -> tuple[SpatialExpression
         threads,
         is_log_normalized=tissue.values != "as_is",
         cell_order=fit.cell_order,
-        covariates=_covariates(fit),
+        covariates=(fit.tissue.covariates, fit.covariate_effects[:, fit.genes.get_indexer(genes)])
+        if len(fit.covariate_effects)
+        else None,
     ), genes
-
-
-def _covariates(fit: CellFit) -> tuple[np.ndarray, np.ndarray] | None:
-    return (fit.tissue.covariates, fit.covariate_effects) if len(fit.covariate_effects) else None
 
 
 def _domain_genes(fit: CellFit) -> tuple[Rows, pd.Index]:
@@ -44,11 +43,23 @@ def _domain_genes(fit: CellFit) -> tuple[Rows, pd.Index]:
     there are covariates, whose effects are known for the fitted genes only.
     """
     expression = fit.expression
-    if fit.picked_genes and _covariates(fit) is None and len(expression.genes) > len(fit.genes):
-        orders = split_by_sample(fit.tissue.samples, fit.cell_order)
-        is_used = expression.genes.isin(fit.genes) | variable_genes(expression, orders)
-        if is_used.sum() > len(fit.genes):
-            return expression.normalization.apply(expression.stored(np.flatnonzero(is_used))), expression.genes[is_used]
+    is_used = is_fitted = expression.genes.isin(fit.genes)
+    if fit.picked_genes and not len(fit.covariate_effects) and len(expression.genes) > len(fit.genes):
+        is_used = is_fitted | variable_genes(expression, split_by_sample(fit.tissue.samples, fit.cell_order))
+    is_measured, normalization = expression.is_measured, expression.normalization
+    if (is_used & ~is_measured).any() and np.count_nonzero(is_used & is_measured) >= 2:
+        warn(
+            f"Some samples have no trace of {first_few(expression.genes[is_used & ~is_measured])}, as if they did not "
+            "measure them. The domains leave these genes out."
+        )
+        rows = expression.stored(np.flatnonzero(is_used := is_used & is_measured))
+        if fit.tissue.has_counts:
+            return rows.with_scaling(normalization.scaling_to(expression.sizes_among(is_measured))), expression.genes[
+                is_used
+            ]
+        return normalization.apply(rows), expression.genes[is_used]
+    if is_used.sum() > len(fit.genes):
+        return normalization.apply(expression.stored(np.flatnonzero(is_used))), expression.genes[is_used]
     return fit.tissue.expression, fit.genes
 
 

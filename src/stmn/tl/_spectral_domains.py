@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from itertools import islice
 from numbers import Real
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -12,12 +13,13 @@ import pandas as pd
 from stmn._compute import Threads, progress_bar
 from stmn._docs import doc_params
 from stmn._domains.by_programs import domains_by_programs
+from stmn._domains.guided import Marks
 from stmn._domains.laplacian import domains_by_laplacian
 from stmn._fitted import read_cell_fit
 from stmn._input.cells.labels import read_labels
 from stmn._input.cells.restriction import read_restriction
 from stmn._input.checks.arguments import check_choice, check_count, check_n_jobs
-from stmn._input.checks.messages import recording_warnings, warn
+from stmn._input.checks.messages import first_few, recording_warnings, warn
 from stmn._input.checks.settings import check_client
 from stmn._input.container import read_column
 from stmn._input.dataset import open_dataset
@@ -35,8 +37,10 @@ if TYPE_CHECKING:
 
     from stmn._domains.types import Domains
     from stmn._input.cells.restriction import Restriction
+    from stmn._model.types import Tissue
 
 _MOST_DOMAINS = _MOST_COMPONENTS = _MOST_STEPS = _MOST_GROUPS = 200
+_ONE_SIDED = 0.9
 _NO_SIGNAL = (
     "The expression shows no spatial signal within samples beyond what noise would give, so these domains mean little. "
     "Check that the positions belong to these cells. If there are very few counts per cell, sum cells into larger bins."
@@ -62,6 +66,7 @@ def spectral_domains(
     shared_across: str | None = None,
     restrict_to: tuple[str, Sequence[str]] | None = None,
     client: Client | None = None,
+    guide: str | None = None,
 ) -> AnnData | None:
     """Divide the tissue into spatial domains.
 
@@ -114,6 +119,11 @@ def spectral_domains(
         A Dask client, whose workers read and label their own sections if the expression is in zarr or a Dask array:
         see :doc:`/scaling`. They leave out the embedding if the fit had `store_obsp=False`. With other data,
         `"laplacian"` or `restrict_to`, the work is done in this process.
+    guide
+        A column of `obs` in which a few cells have the name of their region, and all others are missing. The domains
+        take these names, in every sample. Ten cells scattered over a region say much more than a stroke. If
+        `n_domains` is above the number of names, the others are found from the data. Marks that the data contradict
+        are reported and overruled. Mark next where the confidence is lowest.
 
     Returns
     -------
@@ -124,6 +134,8 @@ def spectral_domains(
     `obs["stmn_domain_confidence"]` : float
         From 0 to 1. It is low at borders and where domains are alike. Use it to rank cells: it is not the probability
         that an anatomist would agree.
+    `obs["stmn_domain_contradicted"]` : bool
+        With a `guide`, whether the cell's mark was overruled.
     `obsm["X_stmn"]` : array
         The embedding that was clustered, for `scanpy.pp.neighbors(adata, use_rep="X_stmn")`.
     `uns["stmn_domain"]`
@@ -135,7 +147,8 @@ def spectral_domains(
     Warns
     -----
     UserWarning
-        If the expression has no spatial signal. With `n_domains=None` there is then one domain.
+        If the expression has no spatial signal. With `n_domains=None` there is then one domain. Also if the domains
+        follow the samples, or if some samples did not measure some genes, which are then left out.
 
     Examples
     --------
@@ -153,8 +166,11 @@ def spectral_domains(
     check_n_jobs(n_jobs)
     check_client(client)
     steps = _read_smoothing(smoothing)
-    if method == "laplacian" and (steps is not None or shared_across is not None or restrict_to is not None):
-        msg = "`smoothing`, `shared_across` and `restrict_to` need `method='programs'`. Leave them out, or use that."
+    if method == "laplacian" and (steps is not None or shared_across is not None or restrict_to is not None or guide):
+        msg = (
+            "`smoothing`, `shared_across`, `restrict_to` and `guide` need `method='programs'`. Leave them out, or "
+            "use that."
+        )
         raise ValueError(msg)
     restriction = None if restrict_to is None else read_restriction(adata, restrict_to)
     is_inside = np.ones(adata.n_obs, dtype=bool) if restriction is None else restriction.is_inside
@@ -162,6 +178,9 @@ def spectral_domains(
     groups = None if shared_across is None else _read_groups(adata, shared_across)
     if restriction is not None and key_added == "stmn_domain":
         key_added += "_R"
+    regions, region_names = (
+        (None, pd.Index([])) if guide is None else _read_guide(adata, guide, is_inside, n_domains, key_added)
+    )
     generator = np.random.default_rng(rng)
     check_writable(adata, key_added, DOMAINS, copy=copy)
     client = client if method == "programs" and restriction is None else None
@@ -176,6 +195,7 @@ def spectral_domains(
                 n_components=n_components,
                 smoothing=steps,
                 groups=None if groups is None else groups[is_inside],
+                marks=None if regions is None else _marks(regions, fit.tissue, is_inside),
                 with_embedding=fit.settings.store_obsp or fit.expression.placement is None,
                 threads=threads,
                 bar=bar,
@@ -195,8 +215,17 @@ def spectral_domains(
         warn(_NO_SIGNAL)
 
     n_found = int(domains.labels.max()) + 1
-    names = DomainNames(pd.Index([str(label) for label in range(n_found)]), genes, fit.samples, {})
-    params: dict[str, Any] = {"method": method, "n_domains": n_found, "shared_across": shared_across}
+    names = DomainNames(
+        _domain_names(region_names, n_found), genes, fit.samples, {} if guide is None else read_colors(adata, guide)
+    )
+    if method == "programs" and restriction is None:
+        _warn_if_following_samples(domains.labels, fit.tissue.samples)
+    if domains.contradicted is not None and len(overruled := adata.obs_names[is_inside][domains.contradicted]):
+        warn(
+            f"The data contradict the marks of {first_few(overruled)}, which were overruled. "
+            f"`adata.obs['{key_added}_contradicted']` has them all."
+        )
+    params: dict[str, Any] = {"method": method, "n_domains": n_found, "shared_across": shared_across, "guide": guide}
     params["smoothing"] = None if domains.model is None else domains.model.smoothing
     if restriction is not None:
         params["restrict_to"] = {"key": restriction.key, "labels": restriction.chosen}
@@ -236,6 +265,54 @@ def _read_groups(adata: AnnData, key: str) -> np.ndarray:
     return groups
 
 
+def _read_guide(
+    adata: AnnData, key: str, is_inside: np.ndarray, n_domains: int | None, key_added: str
+) -> tuple[np.ndarray, pd.Index]:
+    """The region of each cell that is to be divided, or -1, and the regions' names. Blank text is no mark."""
+    codes, names = read_labels(adata, key, argument="guide", allow_missing=True)
+    is_name = np.isin(np.arange(len(names)), codes[is_inside]) & ~names.str.strip().str.lower().isin(
+        ["", "nan", "none", "<na>"]
+    )
+    most = min(n_domains or _MOST_DOMAINS, _MOST_DOMAINS)
+    if not 0 < is_name.sum() <= most:
+        msg = (
+            f"`guide`: `adata.obs[{key!r}]` names {is_name.sum():,} regions, and must name from 1 to {most}. Give a "
+            "few "
+            "cells the name of their region, leave the others missing, and ask for at least as many `n_domains`."
+        )
+        raise ValueError(msg)
+    if key == key_added:
+        msg = (
+            f"`guide` and `key_added` are both {key!r}, so the domains would replace the marks. Copy them to another "
+            "column."
+        )
+        raise ValueError(msg)
+    return np.append(np.where(is_name, np.cumsum(is_name) - 1, -1), -1)[codes[is_inside]], names[is_name]
+
+
+def _marks(regions: np.ndarray, tissue: Tissue, is_inside: np.ndarray) -> Marks:
+    return Marks(regions, tissue.coordinates[is_inside], np.unique(tissue.samples[is_inside], return_inverse=True)[1])
+
+
+def _domain_names(regions: pd.Index, n_domains: int) -> pd.Index:
+    """The marked regions, and then numbers that none of them has for a name."""
+    numbers = (str(number) for number in range(2 * n_domains) if str(number) not in regions)
+    return pd.Index([*regions, *islice(numbers, n_domains - len(regions))])
+
+
+def _warn_if_following_samples(labels: np.ndarray, samples: np.ndarray) -> None:
+    counts = np.zeros((labels.max() + 1, samples.max() + 1))
+    np.add.at(counts, (labels, samples), 1)
+    is_one_sided = counts.max(axis=1) > _ONE_SIDED * counts.sum(axis=1)
+    if is_one_sided.mean() >= 0.5 and counts.sum(axis=0).max() < _ONE_SIDED * len(labels):
+        warn(
+            f"{is_one_sided.sum()} of the {len(counts)} domains lie almost wholly in one sample, so they may tell "
+            "patients "
+            "or batches apart, and not regions. To find what the samples share, name the column of patients or samples "
+            "in `shared_across`, or mark a few cells of each region in each sample for `guide`."
+        )
+
+
 def _among_all_cells(
     adata: AnnData, restriction: Restriction, parts: Domains, names: DomainNames
 ) -> tuple[Domains, DomainNames]:
@@ -247,6 +324,14 @@ def _among_all_cells(
     embedding = np.zeros((adata.n_obs, parts.embedding.shape[1]), dtype=np.float32)
     confidence[restriction.is_inside], embedding[restriction.is_inside] = parts.confidence, parts.embedding
     return (
-        replace(parts, labels=labels, confidence=confidence, embedding=embedding),
+        replace(
+            parts,
+            contradicted=None
+            if parts.contradicted is None
+            else np.isin(np.arange(adata.n_obs), np.flatnonzero(restriction.is_inside)[parts.contradicted]),
+            labels=labels,
+            confidence=confidence,
+            embedding=embedding,
+        ),
         replace(names, domains=domain_names, colors=read_colors(adata, restriction.key)),
     )

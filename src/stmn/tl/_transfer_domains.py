@@ -100,7 +100,8 @@ def transfer_domains(
     `obs["stmn_domain"]` : categorical
         The most likely of the reference's labels, with their names, order and colours.
     `obs["stmn_domain_confidence"]` : float
-        From 0 to 1. It is low at borders, where labels are alike, and below 0.5 in novel tissue.
+        From 0 to 1. It is low at borders, where labels are alike, and below 0.5 in novel tissue and in
+        a sample that is unlike the reference throughout.
     `obs["stmn_domain_novel"]` : bool
         Whether the tissue around the cell is like nothing in the reference, so that its label is only the nearest.
     `uns["stmn_domain"]`
@@ -142,6 +143,9 @@ def transfer_domains(
         transfer = label_samples(model, tissue, bar)
 
     _warn_of_novel_tissue(transfer.is_novel, samples, sample_names, key_added)
+    if len(doubtful := sample_names[np.unique(samples[transfer.is_doubtful])]):
+        where = f" in {first_few(doubtful)}" if len(sample_names) > 1 else ""
+        warn(f"The reference's programs hardly vary{where or ' here'}, as happens between the tumours of different patients. Most labels are then wrong, and their confidence is low. Mark a few cells for the `guide` of `stmn.tl.spectral_domains` instead.")
     names = DomainNames(labeled.names, genes, sample_names, read_colors(annotated.adata, labels))
     return write_transfer(dataset, key_added, transfer=transfer, names=names, source=source, labels=labels, copy=copy)
 

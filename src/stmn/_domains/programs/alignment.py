@@ -14,8 +14,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from stmn._compute import evenly_chosen, split_by_sample
+from stmn._geometry.frame import evenly_spread
+
 # Scores are in units of their noise from cell to cell, and so are the constants. The last three lines were set by trial
 # on the sections of docs/benchmarks/domains.md and on simulated layers, and are not derived.
+_MOST_POINTS, _BATCH_POINTS = 1400, 1200
 _N_ROUNDS = 30  # a limit on time: most searches settle sooner
 _STEP = 0.75  # every sample moves at once, so whole steps would overshoot
 _SETTLED = 0.01  # a change of a score that is far below its noise
@@ -35,6 +39,8 @@ class Alignment:
     @classmethod
     def learn(cls, points: np.ndarray, samples: np.ndarray, groups: np.ndarray | None, n_matched: int) -> Alignment:
         """Learn from the smoothed features of some cells of each sample. There is a map only if `groups` differ."""
+        if len(points) > _MOST_POINTS:
+            return cls._learn_in_batches(points, samples, groups, n_matched)
         offsets = sample_offsets(points, samples, n_matched)
         if groups is None or np.ptp(groups) == 0:
             return cls(None, offsets.astype(np.float32))
@@ -43,6 +49,20 @@ class Alignment:
         for values in (aligned, offsets):
             values[:, :n_matched] = values[:, :n_matched] @ transform
         return cls(transform, (offsets + sample_offsets(aligned, samples, n_matched)).astype(np.float32))
+
+    @classmethod
+    def _learn_in_batches(
+        cls, points: np.ndarray, samples: np.ndarray, groups: np.ndarray | None, n_matched: int
+    ) -> Alignment:
+        """All pairs of points are compared, so some samples are aligned together, and each other one with those."""
+        members = split_by_sample(samples)
+        chosen = evenly_spread(len(members), max(len(members) * _BATCH_POINTS // len(points), 2))
+        cells = evenly_chosen([members[sample] for sample in chosen], _BATCH_POINTS)
+        own_samples = np.searchsorted(chosen, samples[cells])
+        first = cls.learn(points[cells], own_samples, None if groups is None else groups[cells], n_matched)
+        reference, mapped = first.apply(points[cells].copy(), own_samples), first.mapped(points.copy())
+        offsets = [offset_from_reference(mapped[own], reference, n_matched) for own in members]
+        return cls(first.transform, np.array(offsets, dtype=np.float32))
 
     @property
     def is_identity(self) -> bool:

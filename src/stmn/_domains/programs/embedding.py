@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from stmn._domains.spatial_expression import SpatialExpression
     from stmn._geometry.graph import NeighborGraph
 
-_N_LANDMARKS = 1200  # alignment compares all their pairs in every round
+_N_LANDMARKS, _LANDMARKS_PER_SAMPLE = 1200, 24  # a mean of fewer would be as noisy as the shifts that it is to find
 
 
 class EmbeddedSample(NamedTuple):
@@ -49,19 +49,23 @@ class Embedding:
 
     @classmethod
     def of(
-        cls, tissue: SpatialExpression, programs: Programs, smoothing: float, groups: np.ndarray | None = None
+        cls,
+        tissue: SpatialExpression,
+        programs: Programs,
+        smoothing: float,
+        groups: np.ndarray | None = None,
+        *,
+        aligns: bool = True,
     ) -> Embedding:
         """Score, smooth and align. With each cell's group in `groups`, the same anatomy also meets across them."""
         count = len(programs.eigenvalues)
         features = Features(programs.center, np.hstack([programs.weights, programs.projections]), count)
         parts = tissue.parts.then(_embed, features=features, smoothing=smoothing, threads=tissue.parts.threads)
-        cells = evenly_chosen(tissue.orders, _N_LANDMARKS)
-        alignment = Alignment.learn(
-            tissue.fetch(parts, _smoothed, cells),
-            tissue.samples[cells],
-            None if groups is None else groups[cells],
-            count,
-        )
+        alignment = Alignment(None, np.zeros((len(parts), features.weights.shape[1]), dtype=np.float32))
+        if aligns:
+            cells = evenly_chosen(tissue.orders, max(_N_LANDMARKS, _LANDMARKS_PER_SAMPLE * len(parts)))
+            own_groups = None if groups is None else groups[cells]
+            alignment = Alignment.learn(tissue.fetch(parts, _smoothed, cells), tissue.samples[cells], own_groups, count)
         return cls(tissue, features, smoothing, parts, alignment)
 
     def own(self, cells: np.ndarray) -> np.ndarray:

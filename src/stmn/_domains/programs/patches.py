@@ -34,7 +34,7 @@ class Patches:
     samples: np.ndarray
 
     @classmethod
-    def of(cls, tissue: SpatialExpression) -> Patches:
+    def of(cls, tissue: SpatialExpression, *, within_samples: bool) -> Patches:
         """All cells of a small tissue, and 6,000 to 12,000 of a large one: fewer, the more genes it has."""
         parts, n_cells = tissue.parts, int(np.clip(_MOST_VALUES // tissue.n_genes, _FEWEST_CELLS, _MOST_CELLS))
         centers = _centers(tissue.orders, n_cells, sum(parts.gather(_count_pairs)))
@@ -45,6 +45,11 @@ class Patches:
 
         fetched = parts.gather(_centered, tissue.own_rows(cells), center=center, unit=unit, threads=parts.threads)
         values, sums, graphs = zip(*fetched, strict=True)
+        if not within_samples:
+            values = tuple(
+                own + (total / max(len(own), 1) - sum(sums) / len(cells)).astype(np.float32)
+                for own, total in zip(values, sums, strict=True)
+            )
         graph = NeighborGraph(sparse.csr_array(sparse.block_diag(graphs, format="csr")))
         return cls(np.concatenate(values), center + unit * sum(sums) / len(cells), unit, graph, tissue.samples[cells])
 

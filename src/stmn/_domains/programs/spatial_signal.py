@@ -57,9 +57,9 @@ class Programs:
     """Whether the genes, and the first program, stand well clear of chance."""
 
 
-def find_programs(tissue: SpatialExpression, count: int, threads: Threads) -> Programs:
-    """Learn up to `count` programs from a bounded number of cells."""
-    patches = Patches.of(tissue)
+def find_programs(tissue: SpatialExpression, count: int, threads: Threads, *, within_samples: bool = True) -> Programs:
+    """Learn up to `count` programs from a bounded number of cells, about each sample's mean or that of all."""
+    patches = Patches.of(tissue, within_samples=within_samples)
     values, graph, unit = patches.values, patches.graph, patches.unit
 
     variances = np.einsum("ij,ij->j", values, values) / len(values)

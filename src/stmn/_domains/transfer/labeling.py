@@ -26,6 +26,7 @@ _LEARNING_CELLS, _SAMPLE_LANDMARKS = 20_000, 600  # they bound the time
 # Set by trial on the pairs of sections of docs/benchmarks/domains.md, and not derived.
 _RIDGE = 0.05  # a twentieth of a program's noise from cell to cell
 _LEAST_RESEMBLANCE = 0.3  # a correlation of the genes' log means, which is near 0 for unrelated tissues
+_FAR_SHIFT, _DOUBTFUL_SPREADS = 3.0, (0.3, 0.45)  # sections of one tissue have spreads over 0.55, and tumours under 0.35
 _FEWEST_GENES_TO_JUDGE = 20  # with fewer, that correlation's standard error is about as large as its limit
 
 
@@ -35,6 +36,8 @@ class Transfer(NamedTuple):
     labels: np.ndarray
     confidence: np.ndarray
     is_novel: np.ndarray
+    is_doubtful: np.ndarray
+    """Whether the cell's whole sample is so unlike the reference that its labels are mostly guesses."""
 
 
 def learn_labels(reference: SpatialExpression, labels: np.ndarray, threads: Threads) -> DomainModel:
@@ -81,7 +84,18 @@ def _label(sample: SampleExpression, *, model: DomainModel, is_log_normalized: b
 
     novelty = sample.graph.smooth(model.known.novelty(smoothed)[:, None], model.smoothing, threads)[:, 0]
     familiarity = resembles / (1 + novelty.astype(float) ** 4)
-    return Transfer(labels, confidence(shares, labels) * familiarity, familiarity < 0.5)
+    trust = _trust(model, smoothed[:, :count], offset)
+    return Transfer(labels, confidence(shares, labels) * familiarity * trust, familiarity < 0.5, np.full(len(labels), trust < 1))
+
+
+def _trust(model: DomainModel, scores: np.ndarray, offset: np.ndarray) -> float:
+    """1, unless the sample had to be moved far and the reference's programs hardly vary in it, as in another tumour.
+
+    Either alone is harmless: a batch is moved far, and a piece of one layer hardly varies.
+    """
+    shift = np.sum((offset @ model.known.whitening) ** 2) / model.known.quantiles[0]
+    spread = scores.var(axis=0).sum() / max(model.landmarks[:, : scores.shape[1]].var(axis=0).sum(), 1e-12)
+    return float(np.clip(spread, *_DOUBTFUL_SPREADS)) if shift > _FAR_SHIFT and spread < _DOUBTFUL_SPREADS[1] else 1.0
 
 
 def _resembles(totals: np.ndarray, reference: np.ndarray) -> bool:
