@@ -8,12 +8,13 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from stmn._cli.console import Console, plain_errors
-from stmn._cli.outputs import check_destination
+from stmn._cli.outputs import check_destination, check_inputs_are_safe
 
 if TYPE_CHECKING:
     from collections.abc import Callable
 
 _PATH = click.Path(exists=True, path_type=Path)
+_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 _overwrite = click.option("--overwrite", is_flag=True, help="Replace the results of an earlier run in OUT.")
 _quiet = click.option("-q", "--quiet", is_flag=True, help="Show no progress: only warnings and the summary.")
 _debug = click.option("--debug", is_flag=True, help="Show the traceback of an error.")
@@ -40,10 +41,19 @@ def main() -> None:
 @click.option(
     "--samples",
     metavar="SHEET",
-    type=click.Path(exists=True, dir_okay=False, path_type=Path),
+    type=_FILE,
     help="A CSV file in place of INPUT, with the columns path, name and condition. Conditions are compared.",
 )
 @click.option("--n-domains", metavar="N", type=click.IntRange(1, 200), help="By default, chosen from the data.")
+@click.option(
+    "--guide",
+    metavar="FILE",
+    type=_FILE,
+    multiple=True,
+    help="A table of a few cells' ids and regions, which name the domains.",
+)
+@_column("--cell-type-key", "The column of obs with each cell's type. By default, types are found from the data.")
+@click.option("--cell-types", metavar="FILE", type=_FILE, help="A table of the cells' ids and types.")
 @_overwrite
 @click.option("--title", help="The report's heading. By default, the names of the inputs.")
 @_column(
@@ -54,7 +64,8 @@ def main() -> None:
 @_column("--groupby", "Compare the groups in this column of obs or of the sheet.")
 @click.option("--reference", metavar="GROUP", help="Compare each group with this one only.")
 @_column("--replicate-key", "The column with the animal or donor, if one gave several slides.")
-@_column("--covariates", "A column whose effect is removed, such as cell type. May be repeated.", multiple=True)
+@_column("--shared-across", "A column, such as the patient, whose groups are to share their domains.")
+@_column("--covariates", "A column whose effect is removed, such as the batch. May be repeated.", multiple=True)
 @click.option("--n-top-genes", metavar="N", type=click.IntRange(2, 5000), help="Fit the N most spatial genes (300).")
 @_column("--mask-var", "Fit the genes that this boolean column of var marks.")
 @click.option("--resolution", type=click.FloatRange(0, min_open=True), default=1.0, help="Larger gives more modules.")
@@ -72,19 +83,19 @@ def main() -> None:
 @_column("--gene-symbols", "The column of var with the names to show for genes.")
 @click.option("--spatial-key", metavar="NAME", default="spatial", help="The entry of obsm with the positions.")
 @click.option("--table-key", metavar="NAME", help="The table of a SpatialData that has several.")
-@click.option("--bin-size", metavar="MICRONS", type=click.IntRange(1), help="Which bins of Visium HD to read (16).")
+@click.option("--bin-size", metavar="MICRONS", type=click.IntRange(1), help="Of Visium HD (16) or Stereo-seq (25).")
 @click.option("--n-iter", metavar="N", type=click.IntRange(1), help="The most rounds of the fit.")
 @click.option("--n-jobs", metavar="N", type=click.IntRange(1), help="Threads. By default, every core.")
 @click.option("--rng", metavar="SEED", type=click.IntRange(0), default=0, help="The random seed (0).")
 @_quiet
 @_debug
 def run(inputs: tuple[Path, ...], samples: Path | None, debug: bool, **flags: Any) -> None:
-    """Find the gene network, spatial domains and gene modules of a tissue.
+    """Find a tissue's gene networks and domains, the programs of its cell types, and what changes a gene.
 
-    INPUT is an .h5ad file, an AnnData or SpatialData .zarr folder, or the output folder of Space Ranger (Visium,
-    Visium HD) or Xenium. Several inputs are several samples.
+    INPUT is the output of Space Ranger, Xenium, CosMx, MERSCOPE or Stereo-seq; an .h5ad, .zarr, .rds or .rda; or a
+    folder with a table of counts and one of positions. Several inputs are several samples.
 
-    OUT gets report.html, result.h5ad, edges.csv, domains.csv and modules.csv.
+    OUT gets report.html, result.h5ad, and a table for each result.
 
     \b
     Examples:
@@ -95,12 +106,13 @@ def run(inputs: tuple[Path, ...], samples: Path | None, debug: bool, **flags: An
     if bool(inputs) == bool(samples):
         msg = "Give either INPUT or --samples, not both." if inputs else "Give an INPUT, or a sheet with --samples."
         raise click.UsageError(msg)
-    for flag, other in [("mask_var", "n_top_genes"), ("layer", "use_raw")]:
+    for flag, other in [("mask_var", "n_top_genes"), ("layer", "use_raw"), ("cell_type_key", "cell_types")]:
         if flags[flag] and flags[other]:
             msg = f"Give either --{flag} or --{other}, not both.".replace("_", "-")
             raise click.UsageError(msg)
 
     with plain_errors(debug=debug), Console(quiet=flags["quiet"]) as console:
+        check_inputs_are_safe([*inputs, *flags["guide"], flags["cell_types"], samples], flags["output"])
         check_destination(flags["output"], overwrite=flags["overwrite"])
         console.step("Reading the data")
         from stmn._cli.job import run_inputs
@@ -114,7 +126,7 @@ def run(inputs: tuple[Path, ...], samples: Path | None, debug: bool, **flags: An
 @_quiet
 @_debug
 def demo(debug: bool, **flags: Any) -> None:
-    """Analyse a simulated tissue of five layers, and write what `stmn run` writes. Nothing is downloaded."""
+    """Analyse a simulated tissue of five cell types, and write what `stmn run` writes. Nothing is downloaded."""
     with plain_errors(debug=debug), Console(quiet=flags["quiet"]) as console:
         check_destination(flags["output"], overwrite=flags["overwrite"])
         console.step("Simulating a tissue")

@@ -5,7 +5,9 @@ from __future__ import annotations
 import io
 import logging
 import re
+import signal
 import sys
+import threading
 import time
 import traceback
 import warnings
@@ -17,6 +19,17 @@ import click
 
 if TYPE_CHECKING:
     from collections.abc import Iterator
+
+_PLAIN_WORDS = {
+    r"`sc\.pp\.log1p\(adata\)`": "--log1p",
+    r"`stmn\.io\.read_samples`": "--samples",
+    r" (of|to) `stmn\.tl\.(spectral_domains|cell_type_networks)`": "",
+    r"`adata\.(obs|var)\[(.*?)\]`(?! =)": r"the column \2",
+    r"`adata\.obsm\[('[^']*')\]`": r"\1 in obsm",
+    r"`(obs|var|obsm|X)`": r"\1",
+}
+_PYTHON_ONLY = re.compile(r"`(stmn|sc|pandas)\.|`[a-z_]{4,}(=[^`]*)?`(?<!`adata`)|`\.|`adata\.obsm\[.*=")
+"""Advice that no flag can follow."""
 
 
 class UserError(click.ClickException):
@@ -42,6 +55,8 @@ class Console:
         self._exit.enter_context(warnings.catch_warnings())
         warnings.simplefilter("always", UserWarning)
         warnings.showwarning = self._show_warning  # type: ignore[assignment]
+        if threading.current_thread() is threading.main_thread():  # schedulers stop a job so, which must clean up too
+            self._exit.callback(signal.signal, signal.SIGTERM, signal.signal(signal.SIGTERM, _stop))
         logger, handler = logging.getLogger("stmn"), _NoteHandler(self)
         self._exit.callback(logger.setLevel, logger.level)
         self._exit.callback(logger.removeHandler, handler)
@@ -76,6 +91,10 @@ class Console:
         origin = next(file for file in reversed(files) if not file.endswith("warnings.py"))
         if category is UserWarning and origin.startswith(str(Path(__file__).parents[1])):
             self.warn(str(message))
+
+
+def _stop(number: int, _frame: object) -> None:
+    raise SystemExit(128 + number)
 
 
 class _NoteHandler(logging.Handler):
@@ -114,7 +133,10 @@ def describe(error: Exception) -> str:
 
 
 def with_flags(message: str) -> str:
-    """A message of the public functions, with the command's flags in place of their keywords."""
+    """A message of the public functions, with the command's flags in place of their keywords.
+
+    A later sentence that only Python users could act on is left out.
+    """
 
     def flag(keyword: re.Match[str]) -> str:
         name, value = f"--{keyword[1].replace('_', '-')}", keyword[2]
@@ -122,4 +144,7 @@ def with_flags(message: str) -> str:
 
     keywords = "|".join(map(str, click.get_current_context().params))
     message = re.sub(rf"`({keywords})(?:=([^`]+))?`", flag, message)
-    return message.replace("`sc.pp.log1p(adata)`", "--log1p").replace("`stmn.io.read_samples`", "--samples")
+    for python, plain in _PLAIN_WORDS.items():
+        message = re.sub(python, plain, message)
+    first, *others = re.split(r"(?<=[.!?]) +(?=[A-Z`-])", message)
+    return " ".join([first, *(sentence for sentence in others if not _PYTHON_ONLY.search(sentence))])

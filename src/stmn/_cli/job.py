@@ -9,7 +9,7 @@ import pandas as pd
 
 import stmn
 from stmn._cli.console import Console
-from stmn._cli.outputs import CONTENTS, staged
+from stmn._cli.outputs import CONTENTS, check_inputs_are_safe, staged, write_h5ad
 from stmn._cli.tables import result_tables, write_csv
 from stmn._input.checks.notes import count
 
@@ -19,8 +19,13 @@ def run_inputs(inputs: tuple[Path, ...], sheet: Path | None, console: Console, *
     reading = {name: flags.pop(name) for name in ("use_raw", "table_key", "bin_size")}
     reading |= {name: flags[name] for name in ("library_key", "layer", "spatial_key")}
     adata = stmn.io.read(inputs, **reading) if sheet is None else stmn.io.read_samples(sheet, **reading)
+    check_inputs_are_safe(map(Path, adata.uns.pop("stmn_inputs", [])), flags["output"])
+    if guide := flags.pop("guide"):
+        adata.obs[flags.setdefault("guide", "stmn_guide")] = stmn.io.read_labels(guide, adata)
+    if types := flags.pop("cell_types"):
+        adata.obs["given_cell_type"], flags["cell_type_key"] = stmn.io.read_labels(types, adata), "given_cell_type"
     stmn.pp.clean(adata, layer=flags["layer"], log1p=flags.pop("log1p"))
-    if len(inputs) != 1 and "original_id" in adata.obs:
+    if "original_id" in adata.obs and (len(inputs) != 1 or inputs[0].suffix not in (".h5ad", ".zarr")):
         flags["library_key"] = None  # it has gone into the names of the joined samples
     if sheet and flags["groupby"] is None and "condition" in adata.obs and adata.obs["condition"].nunique() > 1:
         flags["groupby"] = "condition"
@@ -30,9 +35,11 @@ def run_inputs(inputs: tuple[Path, ...], sheet: Path | None, console: Console, *
 
 def run_demo(console: Console, **flags: Any) -> None:
     """Analyse the simulated tissue."""
-    adata = stmn.datasets.layered_tissue(n_cells=6000)
-    console.note(f"Simulated counts of {adata.n_vars} genes in {adata.n_obs:,} cells, with a planted gene network.")
-    _run(adata, console, title="A simulated tissue", n_domains=5, fdr=0.05, **flags)
+    adata = stmn.datasets.segmented_cells(n_cells=6000, n_effects=6, layers=True)
+    console.note(
+        f"Simulated {adata.n_obs:,} cells of five types in five layers, with spill-over and a network in each type."
+    )
+    _run(adata, console, title="A simulated tissue", n_domains=5, cell_type_key="cell_type", fdr=0.05, **flags)
 
 
 def _run(
@@ -48,8 +55,7 @@ def _run(
             write_csv(table, folder / name)
         said: dict[str, Any] = {"title": title, "notes": console.notes, "warnings": console.warnings}
         stmn.pl.report(adata, folder / "report.html", fdr=fdr, gene_symbols=symbols, **said)
-        with ad.settings.override(allow_write_nullable_strings=True):
-            adata.write_h5ad(folder / "result.h5ad", compression="gzip", compression_opts=1)
+        write_h5ad(adata, folder / "result.h5ad")
     click.echo("\n".join(["", *_summary(adata, tables, fdr, console), ""]))
     click.echo(f"The results are in {output}:")
     for name in (name for name in CONTENTS if (output / name).exists()):
@@ -66,6 +72,16 @@ def _summary(adata: ad.AnnData, tables: dict[str, pd.DataFrame], fdr: float, con
         f"{count(len(tables['edges.csv']), 'edge')} among {n_fitted:,} fitted genes, at q <= {fdr:g}",
         f"{count(tables['modules.csv']['module'].nunique(), 'gene module')}",
     ]
+    if "cell_type_summary.csv" in tables:
+        types = tables["cell_type_summary.csv"]
+        lines.append(
+            f"{count(types['n_edges'].sum(), 'edge')} and {count(types['n_modules'].sum(), 'module')} within "
+            f"{count((types['left_out'] == '').sum(), 'cell type')}"
+        )
+    if "neighbor_effects.csv" in tables:
+        lines.append(f"{count(len(tables['neighbor_effects.csv']), 'effect')} of neighbours")
+    if "gene_difference.csv" in tables:
+        lines.append(f"{count(tables['gene_difference.csv']['gene'].nunique(), 'gene')} found to differ between groups")
     if "network_difference.csv" in tables:
         lines.append(f"{count(len(tables['network_difference.csv']), 'difference')} in edges between groups")
     if console.warnings:

@@ -2,17 +2,23 @@
 
 from __future__ import annotations
 
+import io
 import os
 import shutil
-import tempfile
+import socket
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
+from uuid import uuid4
+
+import click
 
 from stmn._cli.console import UserError
 
 if TYPE_CHECKING:
-    from collections.abc import Iterator
+    from collections.abc import Iterable, Iterator
+
+    from anndata import AnnData
 
 CONTENTS = {
     "report.html": "open this in a browser",
@@ -22,6 +28,15 @@ CONTENTS = {
     "modules.csv": "the genes of each module",
     "domains_by_sample": "each sample's domains, for Xenium Explorer or Loupe Browser",
     "coexpression.csv": "the strongest pairs among all genes",
+    "cell_types.csv": "each cell's type",
+    "cell_types_by_sample": "each sample's cell types",
+    "cell_type_summary.csv": "the markers of each type, and what was found in it",
+    "cell_type_edges.csv": "the network within each type",
+    "cell_type_modules.csv": "the modules within each type",
+    "cell_type_genes.csv": "which genes are each type's own",
+    "spillover.csv": "where each type's molecules came from",
+    "neighbor_effects.csv": "the genes that change beside another type",
+    "gene_difference.csv": "the genes that differ between conditions",
     "network_difference.csv": "the edges that differ between groups",
     "domain_difference.csv": "how the domains differ between conditions",
 }
@@ -30,11 +45,14 @@ CONTENTS = {
 def check_destination(folder: Path, *, overwrite: bool) -> None:
     """Refuse a folder that cannot be written, or that has results which are not to be replaced."""
     if not overwrite and (present := [name for name in CONTENTS if os.path.lexists(folder / name)]):
-        msg = f"{folder} already has {', '.join(present)}. Choose another folder with -o, or give --overwrite."
+        msg = (
+            f"{folder} already has {', '.join(present)}. Choose another folder with -o, or give --overwrite to "
+            "replace them."
+        )
         raise UserError(msg)
     nearest = next(path for path in (folder.absolute(), *folder.absolute().parents) if os.path.lexists(path))
     try:
-        Path(tempfile.mkdtemp(prefix=".stmn-", dir=nearest)).rmdir()
+        _make_stage(nearest).rmdir()
     except OSError as error:
         msg = f"The results cannot be written to {folder} ({nearest}: {error.strerror}). Choose another folder with -o."
         raise UserError(msg) from error
@@ -45,7 +63,8 @@ def staged(folder: Path, *, overwrite: bool) -> Iterator[Path]:
     """A hidden folder to write in. Its files move to `folder` only if all were written, and replace the last run's."""
     is_new = not folder.exists()
     folder.mkdir(parents=True, exist_ok=True)
-    stage = Path(tempfile.mkdtemp(prefix=".stmn-", dir=folder))
+    _remove_abandoned(folder)
+    stage = _make_stage(folder)
     try:
         (stage / "new").mkdir()
         (stage / "old").mkdir()
@@ -63,6 +82,73 @@ def staged(folder: Path, *, overwrite: bool) -> Iterator[Path]:
         if is_new:
             with suppress(OSError):
                 folder.rmdir()  # only if it is still empty
+
+
+def check_inputs_are_safe(inputs: Iterable[Path | None], folder: Path) -> None:
+    """Refuse an input that the results would replace."""
+    results = [(folder / name).resolve() for name in CONTENTS]
+    for path in filter(None, inputs):
+        if any(path.resolve().is_relative_to(result) for result in results):
+            msg = f"The results would replace the input {path}. Choose another folder with -o."
+            raise UserError(msg)
+
+
+def write_h5ad(adata: AnnData, path: Path) -> None:
+    """Write the file, or raise an `OSError`. HDF5 crashes if a write fails under it, so it is never told."""
+    import anndata as ad
+    import h5py
+
+    adata.strings_to_categoricals()
+    with _DeferringFile(path, "w+") as file:
+        try:
+            with h5py.File(file, "w") as root, ad.settings.override(allow_write_nullable_strings=True):
+                ad.io.write_elem(root, "/", adata, dataset_kwargs={"compression": "gzip", "compression_opts": 1})
+        finally:
+            if file.error is not None:
+                raise file.error
+
+
+class _DeferringFile(io.FileIO):
+    """Keeps the first error of a write for later, and writes no more."""
+
+    error: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        left = whole = memoryview(data).cast("B")
+        while len(left) and self.error is None:
+            try:
+                left = left[super().write(left) :]
+            except OSError as error:
+                self.error = error
+        return len(whole)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.error = self.error or error
+            return size or 0
+
+
+def _make_stage(parent: Path) -> Path:
+    """A hidden folder that names its process. Files from `mkdtemp` would keep its owner-only permissions on Windows."""
+    (stage := parent / f".stmn-{os.getpid()}-{socket.gethostname()}-{uuid4().hex[:8]}").mkdir()
+    return stage
+
+
+def _remove_abandoned(folder: Path) -> None:
+    """Remove what a killed run on this machine left, unless that holds the results that it was replacing."""
+    import psutil
+
+    for stage in folder.glob(".stmn-*"):
+        _, process, rest = (stage.name + "--").split("-", 2)
+        is_dead = (
+            process.isdigit() and rest.startswith(f"{socket.gethostname()}-") and not psutil.pid_exists(int(process))
+        )
+        if is_dead and not any(stage.glob("old/*")):
+            shutil.rmtree(stage, ignore_errors=True)
+        else:
+            click.echo(f"{stage} is from another run. If that has ended, you can delete it.", err=True)
 
 
 def _move_all(moves: list[tuple[Path, Path]]) -> None:

@@ -1,6 +1,10 @@
 """The one set of compiler options."""
 
+import atexit
 import gc
+import os
+import shutil
+import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar, cast
@@ -26,6 +30,16 @@ def compiled(function: _Function) -> _Function:
     if hasattr(dispatcher, "compile"):  # not with NUMBA_DISABLE_JIT
         dispatcher.compile = _paused_garbage_collection()(dispatcher.compile)  # type: ignore[method-assign]
     return cast("_Function", dispatcher)
+
+
+def ensure_cache_folder() -> None:
+    """Give numba a temporary folder if it can cache nowhere else, since Scanpy cannot be imported without one."""
+    try:
+        numba.njit(cache=True)(ensure_cache_folder)
+    except RuntimeError:
+        os.environ["NUMBA_CACHE_DIR"] = folder = tempfile.mkdtemp(prefix="stmn-numba-")
+        atexit.register(shutil.rmtree, folder, ignore_errors=True)
+        numba.config.reload_config()
 
 
 def compiled_inner(function: _Function) -> _Function:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,7 +12,7 @@ import pandas as pd
 from stmn._input.container import read_column
 
 if TYPE_CHECKING:
-    from collections.abc import Collection, Mapping
+    from collections.abc import Collection
 
     from anndata import AnnData
 
@@ -35,6 +36,10 @@ def colors_entry(key: str, categories: Collection[object], *, keep: Mapping[str,
 def read_colors(adata: AnnData, key: str) -> dict[str, str]:
     """The stored colour of each category of `obs[key]`, or nothing if they have none."""
     categories, colors = _categories(adata, key), _stored_colors(adata, key)
+    if isinstance(by_name := adata.uns.get(f"{key}_colors"), Mapping):
+        return dict(
+            zip(categories, complete_colors(categories, {str(name): own for name, own in by_name.items()}), strict=True)
+        )
     if len(colors) > len(categories) and (numbers := _as_numbers(categories)) and max(numbers) < len(colors):
         colors = [colors[number] for number in numbers]  # categories were removed, and their colours were not
     return dict(zip(categories, colors, strict=False)) if len(colors) >= len(categories) else {}

@@ -13,6 +13,9 @@ from stmn._store.records import as_strings, read_record, result_kinds
 if TYPE_CHECKING:
     from anndata import AnnData
 
+CLEANING, LEFT_OUT = "stmn_cleaning", "stmn_left_out"
+"""Entries of `uns` with sentences: what `pp.clean` did, and which steps `tl.analyze` left out."""
+
 
 @dataclass(frozen=True)
 class StoredResult:
@@ -27,6 +30,16 @@ class StoredResult:
     warnings: list[str]
     version: str | None
     """`None` for a result of stmn 0.1.0, which stored neither its version nor its warnings."""
+
+
+def add_sentences(adata: AnnData, key: str, sentences: list[str]) -> None:
+    """Add to those under `key`."""
+    adata.uns[key] = np.array([*read_sentences(adata, key), *sentences], dtype=object)
+
+
+def read_sentences(adata: AnnData, key: str) -> list[str]:
+    """Those under `key`, if there are any."""
+    return as_strings(adata.uns.get(key, []))
 
 
 def read_history(adata: AnnData) -> list[StoredResult]:

@@ -5,6 +5,7 @@ from stmn.datasets._layered_tissue import layered_tissue
 from stmn.datasets._matrix_normal import matrix_normal
 from stmn.datasets._public import dlpfc, starmap_cortex, starmap_mpfc
 from stmn.datasets._segmented_cells import segmented_cells
+from stmn.datasets._xenium_breast import xenium_breast
 from stmn.datasets._xenium_mouse_brain import xenium_mouse_brain
 
 __all__ = [
@@ -15,5 +16,6 @@ __all__ = [
     "segmented_cells",
     "starmap_cortex",
     "starmap_mpfc",
+    "xenium_breast",
     "xenium_mouse_brain",
 ]

@@ -26,6 +26,7 @@ _TYPE_FREQUENCY, _GENE_FREQUENCY, _PATCHINESS = 25.0, 10.0, 0.7
 # In log expression: shifts, and standard deviations
 _MARKER_ON, _MARKER_OFF, _EFFECT = 1.0, -4.5, 1.2
 _ABUNDANCE_SD, _TYPE_SD, _FIELD_SD, _CELL_SD, _TYPE_DEPTH_SD, _DEPTH_SD = 1.0, 0.6, 0.35, 0.6, 0.5, 0.4
+_BAND_ODDS = {False: 1.0, True: 3.0}  # the log odds of a type in its own band
 _CHUNK_VALUES = 2**20
 
 
@@ -52,6 +53,7 @@ def segmented_cells(
     spillover: float = 0.2,
     modules: bool = True,
     n_effects: int = 0,
+    layers: bool = False,
     rng: int | np.random.Generator | None = 0,
 ) -> AnnData:
     """Simulate counts in cells of several types that hold some of their neighbours' molecules.
@@ -82,6 +84,8 @@ def segmented_cells(
     n_effects
         Effects of neighbours, at most ten for each type. Each raises or lowers one marker of a type with the share of
         another type among a cell's eight neighbours.
+    layers
+        Whether each type's band is so much its own that the bands are clear domains.
     $rng
 
     Returns
@@ -116,7 +120,10 @@ def segmented_cells(
     rng = np.random.default_rng(rng)
     biology = _draw_biology(n_types, n_genes, depth, modules, n_effects, rng)
     obs = cell_table(n_cells, n_samples)
-    samples = [_draw_sample(size, biology, spillover, rng) for size in np.bincount(obs["sample"].cat.codes)]
+    samples = [
+        _draw_sample(size, biology, spillover, _BAND_ODDS[bool(layers)], rng)
+        for size in np.bincount(obs["sample"].cat.codes)
+    ]
     positions, types, counts, foreign = zip(*samples, strict=True)
 
     names, genes = pd.Index(numbered("type", n_types)), pd.Index(numbered("gene", n_genes))
@@ -158,7 +165,7 @@ def _draw_biology(
 
 
 def _draw_sample(
-    n_seen: int, biology: _Biology, spillover: float, rng: np.random.Generator
+    n_seen: int, biology: _Biology, spillover: float, band_odds: float, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray, sparse.csr_matrix, sparse.csr_matrix]:
     """The positions, types, counts and foreign counts of one sample. The unseen cells are drawn as its last rows."""
     n_types, n_genes = biology.profiles.shape
@@ -166,7 +173,7 @@ def _draw_sample(
     positions = rng.random((n_cells, 2))
     bands = np.eye(n_types)[(positions[:, 0] * n_types).astype(int)]
     patches = np.concatenate([field for _, field in _smooth_fields(positions, n_types, _TYPE_FREQUENCY, rng)])
-    types = (bands + _PATCHINESS * patches + rng.gumbel(size=bands.shape)).argmax(axis=1)
+    types = (band_odds * bands + _PATCHINESS * patches + rng.gumbel(size=bands.shape)).argmax(axis=1)
     distances, neighbors = KDTree(positions).query(positions, range(2, _N_NEIGHBORS + 2))
     contacts = rng.gamma(_CONTACT_SHAPE, size=neighbors.shape) * np.exp(-distances / np.median(distances[:, 0]))
     contacts *= spillover / contacts.sum(axis=1).mean()

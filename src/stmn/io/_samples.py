@@ -1,6 +1,7 @@
 """Several inputs as one AnnData, with a column that says which sample each cell is from."""
 
 import os
+import re
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -15,12 +16,14 @@ from anndata import AnnData
 from stmn._counts.recognition import recognize
 from stmn._input.cells.labels import read_samples
 from stmn._input.cells.positions import read_coordinates
-from stmn._input.cells.usual_columns import CELL_ID, IN_EVERY_SAMPLE, SAMPLE, find_sample_column, vendor_ids
+from stmn._input.cells.units import MICRONS
+from stmn._input.cells.usual_columns import CELL_ID, IN_EVERY_SAMPLE, OWN_SAMPLE, SAMPLE, find_sample_column, vendor_ids
 from stmn._input.checks.messages import first_few
 from stmn._input.checks.notes import count, say
 from stmn._input.expression.matrix import find_matrix, take_cells
 
-_GENERIC_NAMES = ("outs", "binned_outputs", "square_", "experiment.xenium")
+_GENERIC_NAME = re.compile(r"outs|(binned|segmented)_outputs|square_\d+um|experiment\.xenium")
+_FILE_ENDING = re.compile(r"(\.(h5ad|zarr|rds|rda|rdata|gem|csv|tsv|txt|tar|tgz|zip))?(\.gz)?$", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -39,7 +42,7 @@ def sample_names(inputs: list[Input]) -> list[str]:
         msg = f"{repeated[0]} is given twice. Each sample needs data of its own."
         raise ValueError(msg)
     parts = [
-        [part for part in _without_suffix(path).parts[1:] if not part.startswith(_GENERIC_NAMES)] for path in paths
+        [part for part in (*path.parts[1:-1], plain_name(path)) if not _GENERIC_NAME.fullmatch(part)] for path in paths
     ]
     for depth in range(1, max(map(len, parts)) + 2):
         names = [source.name or "_".join(own[-depth:]) or "tissue" for source, own in zip(inputs, parts, strict=True)]
@@ -51,8 +54,9 @@ def sample_names(inputs: list[Input]) -> list[str]:
     raise ValueError(msg)
 
 
-def _without_suffix(path: Path) -> Path:
-    return path.with_suffix("") if path.suffix.lower() in (".h5ad", ".zarr") else path
+def plain_name(path: Path) -> str:
+    """Without the endings of the formats."""
+    return _FILE_ENDING.sub("", path.name, count=1)
 
 
 def join(parts: dict[str, AnnData], library_key: str | None, layer: str | None, spatial_key: str) -> AnnData:
@@ -80,8 +84,20 @@ def join(parts: dict[str, AnnData], library_key: str | None, layer: str | None, 
             say(f"The sample '{typed}' is called '{name}', as no image can be saved under a name with '/'.")
         if key is not None or len(own) == 1:
             slides |= {name if key is None else f"{name} {slide}": images for slide, images in own.items()}
+        if SAMPLE in part.obs and key != SAMPLE:
+            part.obs[OWN_SAMPLE] = part.obs[SAMPLE]
         part.obs[CELL_ID], part.obs[SAMPLE] = vendor_ids(part), name if key is None else (f"{name} " + names)[codes]
-        part.obsm[spatial_key] = np.asarray(part.obsm[spatial_key])
+        for entry in list(part.obsm):  # tables and arrays cannot be joined
+            kinds = {
+                (type(other.obsm[entry]), other.obsm[entry].ndim) for other in parts.values() if entry in other.obsm
+            }
+            if isinstance(part.obsm[entry], pd.DataFrame) and (entry == spatial_key or len(kinds) > 1):
+                part.obsm[entry] = part.obsm[entry].to_numpy()
+    if any(OWN_SAMPLE in part.obs for part in parts.values()):
+        say(
+            f"The column '{SAMPLE}' now names the inputs. What it held is in '{OWN_SAMPLE}', which "
+            f"`replicate_key='{SAMPLE}'` uses."
+        )
 
     adata = ad.concat(parts, index_unique="-", join="outer", fill_value=0)
     adata = adata if adata.var_names.equals(var.index) else adata[:, var.index].copy()
@@ -95,6 +111,8 @@ def join(parts: dict[str, AnnData], library_key: str | None, layer: str | None, 
     adata.obs = obs
     if slides:
         adata.uns["spatial"] = slides
+    if len(units := {part.uns.get(MICRONS) for part in parts.values()}) == 1 and None not in units:
+        adata.uns[MICRONS] = units.pop()
     return adata
 
 
@@ -109,4 +127,4 @@ def _check_alike(parts: dict[str, AnnData], layer: str | None, spatial_key: str)
 
 def _scale(adata: AnnData, layer: str | None) -> str:
     probe = take_cells(find_matrix(adata, layer), np.arange(0, adata.n_obs, 1 + adata.n_obs // 200)).take(slice(None))
-    return "raw counts" if recognize(probe).is_raw else "normalised values"
+    return "raw counts" if recognize(probe).is_raw else "scaled values" if np.nanmin(probe) < 0 else "normalised values"

@@ -1,6 +1,5 @@
 """The sample sheet, as people type it and as spreadsheets save it."""
 
-import codecs
 import csv
 import os
 import re
@@ -12,6 +11,7 @@ from stmn._input.cells.usual_columns import column_name
 from stmn._input.checks.messages import closest, first_few
 from stmn._input.checks.notes import say
 from stmn.io._samples import Input
+from stmn.io._text import find_encoding
 
 # The headings that each column may have, the likeliest first.
 _HEADINGS = {
@@ -20,18 +20,8 @@ _HEADINGS = {
     "condition": ("condition", "group", "treatment"),
 }
 _SEPARATORS = (",", ";", "\t", "|", " ")
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_WORKBOOK_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
-# Read as Windows-1252, other code pages give rare symbols, capitals inside words, or long runs of accented letters.
-_NOT_WESTERN = re.compile(r"[^\x00-\x7fÀ-ÿœµ°±\xa0–—‘’“”]|[a-z][À-ÖØ-Þ]|[^\x00-\x7f\xa0]{3}")
 _INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\u202a\u202c\x1a]")
 _NO_VALUE = {"", "na", "n/a", "#n/a", "nan", "null", "?"}
-_SAVE_AS = "Save it as 'CSV UTF-8'."
 
 _Rows = dict[int, dict[str, str]]
 """The cells of each row by column, under the number of its line."""
@@ -39,7 +29,8 @@ _Rows = dict[int, dict[str, str]]
 
 def read_sheet(sheet: Path) -> list[Input]:
     """The inputs that a sheet lists. Its other columns become their annotations, under lower-case names."""
-    rows = _read_rows(sheet, _decode(sheet))
+    content = sheet.read_bytes()
+    rows = _read_rows(sheet, content.decode(find_encoding(content, sheet), errors="replace"))
     paths = {line: _find_path(sheet, line, row["path"]) for line, row in rows.items()}
     columns = list(next(iter(rows.values())))
     if "condition" in columns and any(row["condition"] for row in rows.values()):
@@ -56,28 +47,6 @@ def read_sheet(sheet: Path) -> list[Input]:
         )
         for line, row in rows.items()
     ]
-
-
-def _decode(sheet: Path) -> str:
-    content = sheet.read_bytes()
-    if content.startswith(_WORKBOOK_SIGNATURES):
-        msg = f"{sheet} is a workbook, not a CSV file. {_SAVE_AS}"
-        raise ValueError(msg)
-    encoding = next((name for mark, name in _BYTE_ORDER_MARKS.items() if content.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and content.count(0) > len(content) // 4:
-        encoding = "utf-16-le" if content[1::2].count(0) > content[::2].count(0) else "utf-16-be"
-    try:
-        return content.decode(encoding)
-    except UnicodeDecodeError as error:
-        text = content.decode("cp1252", errors="replace")
-        doubt = _NOT_WESTERN.search(text)
-        if doubt or encoding != "utf-8":
-            line = len(content[: (doubt.end() if doubt else error.start + 1)].splitlines())
-            msg = f"{sheet}, line {line}: the text is not UTF-8, and its encoding cannot be told. {_SAVE_AS}"
-            raise ValueError(msg) from error
-    words = dict.fromkeys(word for word in re.split(r"[,;|\s]", text) if not word.isascii())
-    say(f"The sheet is not UTF-8, so it was read as Western European text: {first_few(words, 3)}.")
-    return text
 
 
 def _read_rows(sheet: Path, text: str) -> _Rows:

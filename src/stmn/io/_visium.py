@@ -1,4 +1,7 @@
-"""The output folder of Space Ranger. squidpy reads a complete one, and the others are laid out as it would."""
+"""The output of Space Ranger: spots, bins or segmented cells, laid out as squidpy would.
+
+squidpy's own reader needs both images and the usual names, and takes aggregated slides for one.
+"""
 
 import json
 from pathlib import Path
@@ -8,15 +11,21 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from stmn._input.checks.notes import say
-from stmn.io._files import add_positions, check_all_placed, find, read_counts, reading, require
+from stmn._input.checks.notes import count, say
+from stmn.io._files import DamagedFileError, Files, open_bytes, reading
+from stmn.io._tables import add_positions, column_named, find_column, read_table
+from stmn.io._tenx import matrix_names, read_matrix
 
-_COUNTS = tuple(f"{kind}_feature_bc_matrix{suffix}" for kind in ("filtered", "raw") for suffix in (".h5", ""))
-_SPOTS = ("tissue_positions.parquet", "tissue_positions.csv", "tissue_positions_list.csv")
+COUNTS = (
+    *matrix_names(*(f"{kind}_feature_{unit}_matrix" for kind in ("filtered", "raw") for unit in ("bc", "cell"))),
+    "matrix.mtx",
+)
+SPOTS = tuple(
+    f"{start}tissue_positions{end}" for start in ("", "aggr_") for end in (".parquet", ".csv", "_list.csv", "_list.txt")
+)
 _SPOT_COLUMNS = ["barcode", "in_tissue", "array_row", "array_col", "pxl_row_in_fullres", "pxl_col_in_fullres"]
 _IMAGES = {"hires": "tissue_hires_image.png", "lowres": "tissue_lowres_image.png"}
-_SCALE_FACTORS = "scalefactors_json.json"
-_USUAL_BIN_SIZE = 16
+_USUAL_BIN_SIZE, _LOUPE_BIN_SIZE = 16, 8
 
 
 def find_bins(outs: Path, wanted: int | None) -> Path:
@@ -31,45 +40,85 @@ def find_bins(outs: Path, wanted: int | None) -> Path:
         msg = f"{folder} has no bins of {size} µm. Set `bin_size` to one of {sizes}."
         raise ValueError(msg)
     say(f"Read the Visium HD bins of {size} µm." + f" `bin_size` chooses among {sizes}." * (len(by_size) > 1))
+    if size != _LOUPE_BIN_SIZE and _LOUPE_BIN_SIZE in by_size:
+        say(
+            f"Loupe Browser opens the bins of {_LOUPE_BIN_SIZE} µm. To view the domains there, set "
+            f"`bin_size={_LOUPE_BIN_SIZE}`."
+        )
     return by_size[size]
 
 
-def read_visium(folder: Path) -> AnnData | None:
-    """The spots with all their features, or `None` if this is no such folder."""
-    spatial = folder / "spatial"
-    if not find(folder, _COUNTS) and not find(spatial, _SPOTS):
-        return None
-    counts_file, spots_file = require(folder, _COUNTS), require(spatial, _SPOTS)
-    is_complete = all((spatial / name).is_file() for name in (*_IMAGES.values(), _SCALE_FACTORS))
-    if is_complete and counts_file.suffix == ".h5" and spots_file.name in _SPOTS[1:]:
-        import squidpy as sq
+def read(files: Files) -> AnnData:
+    """The spots, bins or cells with all their features."""
+    if outlines := files.find("cell_segmentations.geojson"):
+        table, file = _read_centroids(outlines), outlines
+    else:
+        table = read_table(file := files.require(*SPOTS))
+    if list(table.columns) == [str(number) for number in range(len(_SPOT_COLUMNS))]:  # before Space Ranger 2
+        table.columns = _SPOT_COLUMNS
+    adata, counts_file = read_matrix(files, COUNTS)
+    ids, *axes = (find_column(table, file, name) for name in ("barcode", "pxl_col_in_fullres", "pxl_row_in_fullres"))
+    add_positions(adata, table, table[ids], axes, file)
+    # All slides have the same barcodes, but a filtered matrix holds none that is off its own tissue.
+    is_outside = adata.obs.get("in_tissue", pd.Series([1])) == 0
+    if "filtered" in f"{counts_file.parent.name}/{counts_file.name}" and is_outside.any():
+        msg = (
+            f"{file} puts {count(is_outside.sum(), 'spot')} of {counts_file.name} off the tissue, which a filtered "
+            "matrix "
+            "never has. It probably belongs to another slide."
+        )
+        raise DamagedFileError(msg)
 
-        with reading(folder):
-            adata = sq.read.visium(folder, counts_file=counts_file.name, library_id="slide", gex_only=False)
-        check_all_placed(adata, ~np.isnan(adata.obsm["spatial"]).any(axis=1), spots_file)
-        return adata
-
-    adata = read_counts(counts_file)
-    if spots_file.suffix == ".parquet":
-        spots = pd.read_parquet(spots_file)
-    else:  # only since Space Ranger 2 does it have a header
-        has_header = pd.read_csv(spots_file, nrows=0).columns[0] == "barcode"
-        spots = pd.read_csv(spots_file, names=_SPOT_COLUMNS, header=0 if has_header else None)
-    add_positions(adata, spots, spots_file, "barcode", ["pxl_col_in_fullres", "pxl_row_in_fullres"])
-    if (spatial / _SCALE_FACTORS).is_file():
-        adata.uns["spatial"] = {"slide": _read_slide(spatial)}
+    slides = {"slide": files}
+    if (
+        len((numbers := adata.obs_names.str.rpartition("-").get_level_values(2)).unique()) > 1
+        and numbers.str.isdigit().all()
+    ):
+        names = _aggregated_names(files)
+        adata.obs["library_id"] = pd.Categorical([names.get(number, f"slide_{number}") for number in numbers])
+        folders = {name: files.folder / "spatial" / name for name in adata.obs["library_id"].cat.categories}
+        slides = {name: Files.of(folder, files.scratch) for name, folder in folders.items() if folder.is_dir()}
+    if found := {name: _read_slide(own) for name, own in slides.items() if own.find("scalefactors_json.json")}:
+        adata.uns["spatial"] = found
     return adata
 
 
-def _read_slide(spatial: Path) -> dict[str, Any]:
+def _read_centroids(file: Path) -> pd.DataFrame:
+    import shapely
+
+    with reading(file), open_bytes(file) as content:
+        cells = json.load(content)["features"]
+        centers = shapely.centroid([shapely.geometry.shape(cell["geometry"]) for cell in cells])
+        table = pd.DataFrame(
+            {"pxl_col_in_fullres": shapely.get_x(centers), "pxl_row_in_fullres": shapely.get_y(centers)}
+        )
+        return table.assign(barcode=[f"cellid_{int(cell['properties']['cell_id']):09}-1" for cell in cells])
+
+
+def _aggregated_names(files: Files) -> dict[str, str]:
+    """The name of each slide of `spaceranger aggr`, by the number that its barcodes end in."""
+    if (file := files.find("aggregation.csv")) is None:
+        return {}
+    table = read_table(file, has_header=True)
+    column = column_named(table.columns, "library_id", "sample_id")
+    return (
+        {}
+        if column is None
+        else {str(number): str(name).replace("/", "_") for number, name in enumerate(table[column], 1)}
+    )
+
+
+def _read_slide(files: Files) -> dict[str, Any]:
     from PIL import Image
 
     # The bins of Visium HD hold links to the images in `outs/spatial`, which copying often breaks.
-    is_bins = spatial.parent.name.startswith("square_")
-    folders = [spatial, *(above / "spatial" for above in spatial.absolute().parents[2:3] if is_bins)]
+    above = [
+        outs / "spatial" for outs in files.folder.absolute().parents[1:2] if files.folder.name.startswith("square_")
+    ]
     images = {}
     for resolution, name in _IMAGES.items():
-        if file := next((folder / name for folder in folders if (folder / name).is_file()), None):
-            with Image.open(file) as image:
+        if file := files.find(name) or next((folder / name for folder in above if (folder / name).is_file()), None):
+            with reading(file), open_bytes(file) as content, Image.open(content) as image:
                 images[resolution] = np.asarray(image.convert("RGB"))
-    return {"images": images, "scalefactors": json.loads((spatial / _SCALE_FACTORS).read_bytes())}
+    with reading(file := files.require("scalefactors_json.json")), open_bytes(file) as content:
+        return {"images": images, "scalefactors": json.load(content)}

@@ -1,23 +1,20 @@
 """The output folder of Xenium. The reader of spatialdata-io needs files that are often not passed on."""
 
-from pathlib import Path
-
-import pandas as pd
 from anndata import AnnData
 
-from stmn.io._files import add_positions, find, read_counts, reading, require
+from stmn._input.cells.units import MICRONS
+from stmn.io._files import Files
+from stmn.io._tables import add_positions, find_column, read_table
+from stmn.io._tenx import matrix_names, read_matrix
 
-_COUNTS = ("cell_feature_matrix.h5", "cell_feature_matrix")
-_CELLS = ("cells.parquet", "cells.csv.gz", "cells.csv")
+COUNTS = matrix_names("cell_feature_matrix")
 
 
-def read_xenium(folder: Path) -> AnnData | None:
-    """The cells with all their features, or `None` if this is no such folder."""
-    if not find(folder, _COUNTS + _CELLS):
-        return None
-    counts_file, file = require(folder, _COUNTS), require(folder, _CELLS)
-    adata = read_counts(counts_file)
-    with reading(file):
-        cells = pd.read_parquet(file) if file.suffix == ".parquet" else pd.read_csv(file, dtype={"cell_id": str})
-    add_positions(adata, cells, file, "cell_id", ["x_centroid", "y_centroid"])
+def read(files: Files) -> AnnData:
+    """The cells with all their features."""
+    cells = read_table(file := files.require("cells.parquet", "cells.csv"))
+    adata, _ = read_matrix(files, COUNTS)
+    ids, *axes = (find_column(cells, file, name) for name in ("cell_id", "x_centroid", "y_centroid"))
+    add_positions(adata, cells, cells[ids], axes, file)
+    adata.uns[MICRONS] = 1.0
     return adata

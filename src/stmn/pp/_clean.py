@@ -15,6 +15,7 @@ from stmn._input.checks.messages import first_few, warn
 from stmn._input.checks.notes import count, say
 from stmn._input.dataset import unwrap
 from stmn._input.expression.matrix import find_matrix
+from stmn._store.history import CLEANING, add_sentences
 from stmn._store.preprocessing import write_normalized
 
 if TYPE_CHECKING:
@@ -24,7 +25,7 @@ if TYPE_CHECKING:
 # As Xenium, CosMx and MERSCOPE name them. NEGR1 is a gene.
 _CONTROL_NAME = re.compile(
     r"neg_?(control|prb|probe)|negative[-_ ]?\d|blank([-_ ]|\d)|(system|genomic)_?control|falsecode"
-    r"|(unassigned|deprecated)_?codeword|intergenic_region",
+    r"|(unassigned|deprecated)_?codeword|intergenic_region|deprecated_ens|(ms|rb) ?igg\d?$",
     re.IGNORECASE,
 )
 _CONTROL_TYPE = re.compile("control|codeword|blank", re.IGNORECASE)
@@ -58,30 +59,45 @@ def clean(
     matrix = find_matrix(adata, layer)
     is_control, is_outside = _controls(adata), find_spots_off_tissue(adata)[0]
     is_other = _has_type(adata, _OTHER_TYPE) & ~is_control
+    is_other &= not (is_other | is_control).all()  # a panel of proteins alone is analysed as it is
     is_unshared = ~np.asarray(adata.var.get(IN_EVERY_SAMPLE, True)) & ~is_control & ~is_other
     genes = ~(is_control | is_other | is_unshared)
     is_empty = ((matrix != 0) @ genes == 0) & ~is_outside
     if not (cells := ~(is_outside | is_empty)).any():
         msg = "No cell is left: all are empty or off the tissue, or every feature is a control."
         raise ValueError(msg)
+    done = []
     if is_control.any():
-        say(f"Dropped {count(is_control.sum(), 'control probe')}, such as '{adata.var_names[is_control][0]}'.")
+        done.append(f"Dropped {count(is_control.sum(), 'control probe')}, such as '{adata.var_names[is_control][0]}'.")
     if is_other.any():
-        say(f"Dropped {count(is_other.sum(), 'feature')} other than genes ({first_few(adata.var_names[is_other], 3)}).")
-    if is_unshared.any():
-        warn(f"Dropped {count(is_unshared.sum(), 'gene')} that not every sample has, which leaves {genes.sum():,}.")
-    for noun, dropped in {"off-tissue spot": is_outside, "empty cell": is_empty}.items():
-        if dropped.any():
-            say(f"Dropped {count(dropped.sum(), noun)}.")
+        done.append(
+            f"Dropped {count(is_other.sum(), 'feature')} other than genes ({first_few(adata.var_names[is_other], 3)})."
+        )
+    done += [
+        f"Dropped {count(own.sum(), noun)}."
+        for noun, own in {"off-tissue spot": is_outside, "empty cell": is_empty}.items()
+        if own.any()
+    ]
     values = _logarithms(matrix[cells][:, genes].astype(np.float32)) if log1p else None
-    return write_normalized(adata, cells, values, layer=layer, copy=copy, genes=genes)
+    done += ["Took log(1 + x) of the expression."] * log1p
+    for sentence in done:
+        say(sentence)
+    if is_unshared.any():
+        warn(
+            sentence
+            := f"Dropped {count(is_unshared.sum(), 'gene')} that not every sample has, which leaves {genes.sum():,}."
+        )
+        done.append(sentence)
+    cleaned = write_normalized(adata, cells, values, layer=layer, copy=copy, genes=genes)
+    if done:
+        add_sentences(adata if cleaned is None else cleaned, CLEANING, done)
+    return cleaned
 
 
 def _logarithms(matrix: np.ndarray) -> np.ndarray:
     if matrix.min() < 0:
         msg = "`log1p`: the expression has negative values, so it is logged or scaled already."
         raise ValueError(msg)
-    say("Took log(1 + x) of the expression.")
     return np.log1p(matrix)
 
 

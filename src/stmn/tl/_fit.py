@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import logging
+import re
 from typing import TYPE_CHECKING, Literal
 
 import numpy as np
@@ -25,6 +27,8 @@ if TYPE_CHECKING:
     from spatialdata import SpatialData
 
     from stmn._input.genes.choice import GeneChoice
+
+_CELL_TYPE_NAME = re.compile(r"cell.?(type|class)|lineage", re.IGNORECASE)
 
 
 @doc_params
@@ -83,7 +87,8 @@ def fit(
         For a table of a SpatialData, its `region_key` by default. Samples share the gene covariance, and each has its
         own cell covariance and mean.
     covariates
-        Columns of `obs`, numeric or categorical, whose effect on each gene is removed: cell type, layer or batch.
+        Columns of `obs`, numeric or categorical, whose effect on each gene is removed, such as the batch. For
+        edges within cell types, use :func:`stmn.tl.cell_type_networks` instead.
     center
         Whether to estimate a mean for each gene and sample. The paper's analyses of real data do not.
     prior
@@ -173,6 +178,12 @@ def fit(
     )
     reader = client if prior == "kernel" else None  # the paper's pilot is cut from the order of all cells
     data = read_tissue(dataset, source, mask_var=mask_var, gene_symbols=gene_symbols, n_jobs=n_jobs, client=reader)
+    if typed := [name for name in source.covariates if _CELL_TYPE_NAME.search(name)]:
+        logging.getLogger("stmn").warning(
+            f"As a covariate, '{typed[0]}' takes out each type's mean, but the molecules of neighbours still join "
+            "other types' markers. For edges within types, give it as `cell_type_key` to "
+            "`stmn.tl.cell_type_networks`."
+        )
     posterior, network, covariance, _ = fit_network(
         data.tissue, settings, rng=rng, n_jobs=n_jobs, progress=progress, client=client
     )

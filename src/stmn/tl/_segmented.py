@@ -120,7 +120,7 @@ class Segmented:
             return rows.then(TypedCells.of, positions, types, n_types=len(self.names), threads=rows.threads)
 
     def within(self, spillover: Spillover, cell_type: int, n_genes: int = N_FITTED_GENES) -> TypeTissue:
-        """One type's cells and own genes. Depth is the total of these, and the other types' molecules are covariates."""
+        """One type's cells and own genes. Depth is the total of these, and other types' molecules are covariates."""
         verdicts, cells = judge_genes(spillover, cell_type, n_genes), np.flatnonzero(self.types == cell_type)
         genes = np.flatnonzero(verdicts <= Verdict.NOT_CHOSEN)
         if len(genes) < FEWEST_FITTED_GENES:

@@ -145,7 +145,11 @@ def transfer_domains(
     _warn_of_novel_tissue(transfer.is_novel, samples, sample_names, key_added)
     if len(doubtful := sample_names[np.unique(samples[transfer.is_doubtful])]):
         where = f" in {first_few(doubtful)}" if len(sample_names) > 1 else ""
-        warn(f"The reference's programs hardly vary{where or ' here'}, as happens between the tumours of different patients. Most labels are then wrong, and their confidence is low. Mark a few cells for the `guide` of `stmn.tl.spectral_domains` instead.")
+        warn(
+            f"The reference's programs hardly vary{where or ' here'}, as happens between the tumours of different "
+            "patients. Most labels are then wrong, and their confidence is low. Mark a few cells for the `guide` of "
+            "`stmn.tl.spectral_domains` instead."
+        )
     names = DomainNames(labeled.names, genes, sample_names, read_colors(annotated.adata, labels))
     return write_transfer(dataset, key_added, transfer=transfer, names=names, source=source, labels=labels, copy=copy)
 

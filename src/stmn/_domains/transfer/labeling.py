@@ -26,7 +26,10 @@ _LEARNING_CELLS, _SAMPLE_LANDMARKS = 20_000, 600  # they bound the time
 # Set by trial on the pairs of sections of docs/benchmarks/domains.md, and not derived.
 _RIDGE = 0.05  # a twentieth of a program's noise from cell to cell
 _LEAST_RESEMBLANCE = 0.3  # a correlation of the genes' log means, which is near 0 for unrelated tissues
-_FAR_SHIFT, _DOUBTFUL_SPREADS = 3.0, (0.3, 0.45)  # sections of one tissue have spreads over 0.55, and tumours under 0.35
+_FAR_SHIFT, _DOUBTFUL_SPREADS = (
+    3.0,
+    (0.3, 0.45),
+)  # sections of one tissue have spreads over 0.55, and tumours under 0.35
 _FEWEST_GENES_TO_JUDGE = 20  # with fewer, that correlation's standard error is about as large as its limit
 
 
@@ -85,7 +88,9 @@ def _label(sample: SampleExpression, *, model: DomainModel, is_log_normalized: b
     novelty = sample.graph.smooth(model.known.novelty(smoothed)[:, None], model.smoothing, threads)[:, 0]
     familiarity = resembles / (1 + novelty.astype(float) ** 4)
     trust = _trust(model, smoothed[:, :count], offset)
-    return Transfer(labels, confidence(shares, labels) * familiarity * trust, familiarity < 0.5, np.full(len(labels), trust < 1))
+    return Transfer(
+        labels, confidence(shares, labels) * familiarity * trust, familiarity < 0.5, np.full(len(labels), trust < 1)
+    )
 
 
 def _trust(model: DomainModel, scores: np.ndarray, offset: np.ndarray) -> float:

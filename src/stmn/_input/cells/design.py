@@ -14,6 +14,7 @@ from stmn._compute import split_by_sample
 from stmn._geometry.pieces import find_pieces
 from stmn._input.cells.groups import choose_groups
 from stmn._input.cells.labels import read_labels, read_samples, sample_columns
+from stmn._input.cells.usual_columns import OWN_SAMPLE, SAMPLE
 from stmn._input.checks.messages import first_few, warn
 from stmn._input.container import read_column
 
@@ -28,7 +29,9 @@ if TYPE_CHECKING:
 
 _MAX_LABELS = 1_000
 _MAX_FRACTIONAL_LABELS = 50  # fewer are doses or ages, and more are measurements
-_DONOR_NAME = re.compile(r"(mouse|animal|donor|patient|subject|individual)([\W_]?(id|name|number))?", re.IGNORECASE)
+_DONOR_NAME = re.compile(
+    rf"({OWN_SAMPLE}|mouse|animal|donor|patient|subject|individual)([\W_]?(id|name|number))?", re.IGNORECASE
+)
 
 
 @dataclass(frozen=True)
@@ -84,6 +87,8 @@ def read_design(
     codes, _ = read_categories(adata, groupby, argument="groupby")
     members = choose_groups(adata, groupby, groups, reference, min_cells=min_cells, among=among)
     samples, names = read_samples(adata, source.library_key)
+    if replicate_key == SAMPLE and OWN_SAMPLE in adata.obs.columns:
+        replicate_key = OWN_SAMPLE
     if replicate_key is not None:
         replicates, names = read_labels(adata, replicate_key, argument="replicate_key", allow_missing=True)
         if len(unknown := np.concatenate([cells[replicates[cells] < 0] for cells in members.values()])):

@@ -106,7 +106,7 @@ def _no_coordinates(adata: AnnData, spatial_key: str) -> str:
         "set `spatial_key` to the one with the cells' positions, or add them."
     )
     names = [name for name in adata.obs.columns if isinstance(name, str)]
-    pairs = _axis_pairs(names)
+    pairs = axis_pairs(names)
     if columns := [name for name in names if _COORDINATE_NAME.search(name) or any(name in pair for pair in pairs)]:
         message += f" These columns of `obs` look like coordinates: {first_few(columns, 10)}."
     if pairs:
@@ -119,7 +119,7 @@ def _no_coordinates(adata: AnnData, spatial_key: str) -> str:
     return message
 
 
-def _axis_pairs(names: list[str]) -> list[list[str]]:
+def axis_pairs(names: list[str]) -> list[list[str]]:
     """Names that differ only as x does from y, or a column from a row. The likeliest positions come first."""
     pairs = [
         [name, partner]

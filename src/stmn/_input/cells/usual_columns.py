@@ -1,6 +1,5 @@
 """Columns that are known by their usual names."""
 
-import re
 import unicodedata
 
 import pandas as pd
@@ -9,6 +8,8 @@ from anndata import AnnData
 from stmn._input.container import read_column
 
 SAMPLE, CELL_ID, IN_EVERY_SAMPLE = "sample", "original_id", "in_every_sample"  # what joining several inputs adds
+OWN_SAMPLE = "original_sample"
+"""Where joining puts a column `sample` that the inputs had, which often names the animals."""
 _SAMPLE_COLUMNS = ("library_id", "library", "section", "slide", "sample", "sample_id")
 
 
@@ -31,4 +32,5 @@ def vendor_ids(adata: AnnData) -> pd.Index:
 
 def column_name(heading: str) -> str:
     """The name in `obs` of a column of a sample sheet: in lower case, with underscores between its words."""
-    return "_".join(re.findall(r"[^\W_]+", unicodedata.normalize("NFKC", heading).casefold()))
+    letters = unicodedata.normalize("NFKC", heading).casefold()  # the vowel signs of many scripts are marks
+    return "_".join("".join(own if unicodedata.category(own)[0] in "LNM" else " " for own in letters).split())
