@@ -11,7 +11,7 @@ import stmn
 from stmn._cli.console import Console
 from stmn._cli.outputs import CONTENTS, check_inputs_are_safe, staged, write_h5ad
 from stmn._cli.tables import result_tables, write_csv
-from stmn._input.checks.notes import count
+from stmn._notes import count
 
 
 def run_inputs(inputs: tuple[Path, ...], sheet: Path | None, console: Console, **flags: Any) -> None:

@@ -6,9 +6,8 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Protocol
 
 if TYPE_CHECKING:
-    from collections.abc import Callable, Iterator, Mapping, Sequence
+    from collections.abc import Iterator, Mapping, Sequence
 
-    import networkx as nx
     import numpy as np
     import pandas as pd
     from anndata import AnnData
@@ -62,6 +61,10 @@ class Sample(Protocol):
     def image(self) -> Any:
         """`None`, or `pixels` with their `pixel_size` and the `spot_diameter`, both in the unit of the positions."""
 
+    @property
+    def microns(self) -> float | None:
+        """In one unit of the positions, if that is known."""
+
 
 class Expression(Protocol):
     """Every gene of the AnnData, on the scale on which it was fitted."""
@@ -80,7 +83,7 @@ class Expression(Protocol):
 
 @dataclass(frozen=True)
 class Labels:
-    """Each cell's domain."""
+    """Each cell's domain or type."""
 
     values: pd.Categorical
     colors: Sequence[str]
@@ -95,22 +98,25 @@ class Contents:
     title: str
     notes: Sequence[str]
     warnings: Sequence[str]
+    cleaning: Sequence[str]
+    """What was done to the data before the analysis."""
+    left_out: Sequence[str]
+    """Which steps were left out, and why."""
     fdr: float
     steps: Sequence[Step]
     samples: Sequence[Sample]
     domains: Labels | None
-    modules: pd.DataFrame | None
-    """The `module`, `membership` and `hub` of each gene that has a module."""
-    module_scores: pd.DataFrame
-    """Cells × modules."""
+    cell_types: Labels | None
     expression: Expression | None
     genes: pd.Index
     """The columns of the expression, followed by any other genes of the results."""
     gene_labels: pd.Index
     """How `genes` are shown."""
-    palette: Callable[[int], Sequence[str]]
-    layout: Callable[[nx.Graph], Mapping[Any, np.ndarray]]
 
     def steps_of(self, *kinds: str) -> list[Step]:
         """The results of these functions."""
         return [step for step in self.steps if step.kind in kinds]
+
+    def step(self, kind: str, cell_type: str | None = None) -> Step | None:
+        """The result of this function for all cells, or within a type."""
+        return next((step for step in self.steps_of(kind) if step.params.get("cell_type") == cell_type), None)

@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 from stmn._report import methods
 from stmn._report.data import page_data, to_json
+from stmn._report.findings import findings
+from stmn._report.network import LOOSEST_FDR
 
 if TYPE_CHECKING:
     from pathlib import Path
@@ -17,7 +19,10 @@ if TYPE_CHECKING:
 
 MOST_BYTES = 15_000_000
 _BYTES_OF_TEXT = 400_000  # ample for the template, the style, the notes and the methods
-_SCRIPTS = ("common", "table", "tissue", "map", "domains", "edges", "network", "gene", "modules", "comparisons", "main")
+_SCRIPTS = (
+    *("common", "state", "table", "names", "tissue", "values", "picture", "figure", "map", "labels", "marking"),
+    *("cell_types", "search", "edges", "layout", "network", "gene", "pair", "modules", "comparisons", "main"),
+)
 
 
 def write_report(contents: Contents, path: Path) -> None:
@@ -44,7 +49,6 @@ def _render(contents: Contents) -> str:
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     environment.policies["json.dumps_function"] = to_json
     environment.filters["number"] = "{:,}".format
-    n_fitted = len(data["network"]["fitted"]) if data["network"] else 0
     return environment.from_string((folder / "report.html.jinja").read_text(encoding="utf-8")).render(
         contents=contents,
         data=data,
@@ -53,7 +57,8 @@ def _render(contents: Contents) -> str:
         ),
         reductions=_reductions(contents, data),
         settings=methods.settings,
-        paragraph=methods.paragraph(contents, n_fitted),
+        paragraph=methods.paragraph(contents),
+        findings=list(findings(contents, data)),
         citation=methods.CITATION,
         version=version("stmn"),
         style=(folder / "style.css").read_text(encoding="utf-8"),
@@ -68,18 +73,13 @@ def _reductions(contents: Contents, data: dict[str, Any]) -> list[str]:
     n_shown, n_cells = data["tissue"]["samples"][-1]["end"], sum(len(sample.cells) for sample in contents.samples)
     if n_shown < n_cells:
         texts.append(f"The maps are thinned to a random {n_shown:,} of {n_cells:,} cells; the results use them all.")
-    names = ["module scores"] * len(data["module_maps"])
-    names += (
-        ["genes"]
-        if len(data["gene_maps"]) == 1
-        else ["the fitted genes and markers", "genes that are neither fitted nor markers"]
-    )
-    for name, layer in zip(names, data["module_maps"] + data["gene_maps"], strict=False):
-        if layer["bins"] is not None:
-            size = max(round(layer["cells_per_bin"]), 2)
-            texts.append(f"Maps of {name} are rasterised, as means in squares of about {size:,} cells.")
-    if data["network"] and (n_left_out := data["network"]["n_left_out"]):
+    gene_names = ["the fitted genes and markers", "genes that are neither fitted nor markers"]
+    layers = [("module scores", layer) for network in data["networks"] for layer in network["module_maps"]]
+    layers += zip(["genes"] if len(data["gene_maps"]) == 1 else gene_names, data["gene_maps"], strict=False)
+    sizes = {name: max(round(layer["cells_per_bin"]), 2) for name, layer in layers if layer["bins"] is not None}
+    texts += [f"Maps of {name} are rasterised, as means in squares of about {n:,} cells." for name, n in sizes.items()]
+    if n_left_out := sum(network["n_left_out"] for network in data["networks"]):
         texts.append(
-            f"The {n_left_out:,} least certain edges up to q = {data['network']['loosest_fdr']:g} are left out."
+            f"The {n_left_out:,} least certain edges up to q = {max(contents.fdr, LOOSEST_FDR):g} are left out."
         )
     return texts

@@ -28,7 +28,7 @@ def settings(step: Step) -> str:
     return ", ".join(f"{name}={value!r}" for name, value in step.params.items() if value not in (None, []))
 
 
-def paragraph(contents: Contents, n_fitted: int) -> str:
+def paragraph(contents: Contents) -> str:
     """The methods, which claim only what the stored results show to have been done."""
     used = " and ".join(dict.fromkeys(step.version or "0.1.0" for step in contents.steps))
     n_samples = len(contents.samples)
@@ -37,8 +37,11 @@ def paragraph(contents: Contents, n_fitted: int) -> str:
         f"{f' from {n_samples} samples' if n_samples > 1 else ''} was analysed with stmn {used}, which implements and "
         "extends the matrix-normal model of Chakrabarti, Ni and Mallick."
     ]
+    if contents.cleaning:
+        steps = [text[0].lower() + text[1:].rstrip(".") for text in contents.cleaning]
+        sentences.append(f"Before the analysis, we {'; '.join(steps)}.")
     for kind, describe in _DESCRIPTIONS.items():
-        sentences += [describe(step.params, contents, n_fitted) for step in contents.steps_of(kind)]
+        sentences += dict.fromkeys(describe(step.params, contents) for step in contents.steps_of(kind))
     libraries = ", ".join(f"{name} {version(name)}" for name in _LIBRARIES)
     sentences.append(
         f"The report was made with stmn {version('stmn')} under Python {platform.python_version()} ({libraries})."
@@ -46,8 +49,16 @@ def paragraph(contents: Contents, n_fitted: int) -> str:
     return " ".join(sentences)
 
 
-def _fit(params: Any, contents: Contents, n_fitted: int) -> str:
-    text = _VALUES.get(params.get("values"), "Expression values were modelled as given.") + " "
+def _fit(params: Any, contents: Contents) -> str:
+    n_fitted = len(contents.steps_of("fit")[0].genes)
+    as_is = (
+        "These logarithms were modelled"
+        if "log(1 + x)" in " ".join(contents.cleaning)
+        else "Values were modelled as given,"
+    )
+    text = _VALUES.get(params.get("values"), f"{as_is} with no normalisation.") + " "
+    if n_fitted < contents.adata.n_vars:
+        text += f"{_gene_choice(contents)} "
     prior = "a learned spatial kernel" if params["prior"] == "kernel" else "independence"
     text += (
         f"The covariance between {n_fitted:,} genes and the covariance between cells were estimated jointly by "
@@ -56,6 +67,8 @@ def _fit(params: Any, contents: Contents, n_fitted: int) -> str:
     )
     if len(covariates := params.get("covariates", [])):
         text += f" Expression was adjusted for {', '.join(map(str, covariates))}."
+    if params.get("spatial_mean"):
+        text += " For the network, each gene had a spatial mean of its own, so that anatomy does not make edges."
     if params["method"] == "map":
         return f"{text} Genes were taken as independent, so no network was estimated."
     return (
@@ -64,13 +77,24 @@ def _fit(params: Any, contents: Contents, n_fitted: int) -> str:
     )
 
 
-def _domains(params: Any, contents: Contents, _: int) -> str:
+def _gene_choice(contents: Contents) -> str:
+    fit, var = contents.steps_of("fit")[0], contents.adata.var
+    columns = [name for name in var.columns if var[name].dtype == bool and set(var.index[var[name]]) == set(fit.genes)]
+    if fit.params.get("mask_var") == "auto" or "spatially_variable" in columns:
+        return f"The {len(fit.genes):,} most spatially variable genes were fitted."
+    if columns:
+        return f"The genes marked as '{columns[0]}' were fitted."
+    return f"Of the genes, {len(fit.genes):,} were fitted."
+
+
+def _domains(params: Any, contents: Contents) -> str:
     how = (
         "by k-means on eigenvectors of the Laplacian of the posterior cell correlations"
         if params["method"] == "laplacian"
         else f"by clustering the spatially smoothed scores of {params['n_components']} gene programs"
     )
     shared = f", with labels shared across {params['shared_across']}" if params.get("shared_across") else ""
+    shared += f", guided by the cells marked in '{params['guide']}'" if params.get("guide") else ""
     return (
         f"The tissue was divided into {params['n_domains']} spatial domains {how}{shared}. Marker genes were ranked by "
         "the standardised difference of their mean (Cohen's d) between a domain and all other cells."
@@ -93,6 +117,43 @@ def _modules(params: Any, *_: Any) -> str:
     return f"Gene modules are Louvain communities of the {graph} (resolution {params['resolution']:g})."
 
 
+def _cell_types(params: Any, *_: Any) -> str:
+    return (
+        f"Cells were divided into {params['n_types']} types by a mixture model of their counts, and the types were "
+        "named by their marker genes."
+    )
+
+
+def _spillover(*_: Any) -> str:
+    return (
+        "Each cell's counts were modelled as a mixture of its own type, its neighbours and a background, and the "
+        "molecules expected to be foreign were removed."
+    )
+
+
+def _type_networks(params: Any, *_: Any) -> str:
+    return (
+        f"A network and its modules were fitted within each cell type with at least {params['min_cells']} cells, on "
+        "the "
+        "genes whose molecules were mostly the type's own, and adjusted for spill-over."
+    )
+
+
+def _effects(*_: Any) -> str:
+    return (
+        "Each type's own genes and modules were regressed on the share of every other type among a cell's nearest "
+        "neighbours, adjusted for spill-over and with errors that allow for spatial autocorrelation."
+    )
+
+
+def _compare_genes(params: Any, *_: Any) -> str:
+    return (
+        f"Counts were summed for each {params.get('replicate_key') or 'sample'}, and genes were compared by "
+        f"{params['groupby']} with PyDESeq2's negative binomial model (Muzellec et al., 2023), with a t reference for "
+        "the Wald statistic."
+    )
+
+
 def _compare_networks(params: Any, *_: Any) -> str:
     return (
         f"A network was fitted for each {params['groupby']}, and each edge was tested for a difference, with a random "
@@ -113,6 +174,11 @@ _DESCRIPTIONS = {
     "transfer_domains": _transfer,
     "coexpression": _coexpression,
     "gene_modules": _modules,
+    "cell_types": _cell_types,
+    "spillover": _spillover,
+    "cell_type_networks": _type_networks,
+    "neighbor_effects": _effects,
+    "compare_genes": _compare_genes,
     "compare_networks": _compare_networks,
     "compare_domains": _compare_domains,
 }

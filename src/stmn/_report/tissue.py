@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 from stmn._report.packing import jpeg_url, pack
 
 if TYPE_CHECKING:
-    from collections.abc import Sequence
+    from collections.abc import Mapping, Sequence
 
     from stmn._report.contents import Sample
 
@@ -71,15 +71,17 @@ class Tissue:
         return keys
 
 
-def tissue_data(tissue: Tissue, samples: Sequence[Sample]) -> dict[str, Any]:
-    """What page/tissue.js draws."""
+def tissue_data(tissue: Tissue, samples: Sequence[Sample], conditions: Mapping[str, str]) -> dict[str, Any]:
+    """What page/tissue.js draws. `conditions` has those of the samples that have one."""
     n_images = sum(sample.image is not None for sample in samples)
     ends = np.cumsum(np.bincount(tissue.sample[tissue.shown]))
     described = []
     for sample, start, end in zip(samples, [0, *ends[:-1]], ends, strict=True):
         diameter = _spacing(tissue.positions[tissue.shown[start:end]])
         image = None if sample.image is None else _image(sample, _IMAGE_BYTES // n_images)
-        described.append({"name": sample.name, "start": start, "end": end, "diameter": diameter, "image": image})
+        side = {"length": _frame(sample)[1] * (sample.microns or 1), "unit": "µm" if sample.microns else "units"}
+        place = {"start": start, "end": end, "diameter": diameter, "image": image, "side": side}
+        described.append({"name": sample.name, "condition": conditions.get(sample.name), **place})
     axes = np.rint((tissue.positions[tissue.shown].T.clip(-0.5, 0.5) + 0.5) * 65535)
     return {"samples": described, "axes": [pack(axis, np.uint16) for axis in axes]}
 

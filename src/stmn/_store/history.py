@@ -50,6 +50,8 @@ def read_history(adata: AnnData) -> list[StoredResult]:
         params = {name: np.asarray(value).tolist() for name, value in record.get("params", {}).items()}
         if kind == FIT and "normalization" in record:
             params["values"] = str(record["normalization"]["values"])
+        if kind == FIT and record.get("picked_genes"):
+            params["mask_var"] = "auto"
         genes, warnings = (as_strings(record.get(name, [])) for name in ("genes", "warnings"))
         history.append(StoredResult(kind, key, record.get("fit_key"), params, genes, warnings, record.get("version")))
     return history

@@ -81,12 +81,25 @@ def network_difference(
     check_fraction("fdr", fdr)
     adata = unwrap(adata, table_key)
     comparison = read_comparison(adata, key_within(adata, comparison_key, COMPARISON, cell_type))
-    names = to_symbols(adata, comparison.genes, gene_symbols)
-    q = q_values(comparison.p_values.ravel(), exact_up_to=fdr).reshape(comparison.p_values.shape)
+    return _table(comparison, to_symbols(adata, comparison.genes, gene_symbols), groups, fdr)
+
+
+def surest_differences(adata: AnnData, comparison_key: str, fdr: float, fewest: int) -> tuple[pd.DataFrame, int]:
+    """`network_difference` with at least the `fewest` surest rows of each two groups; and the number of tests."""
+    comparison = read_comparison(adata, comparison_key)
+    return _table(comparison, comparison.genes, None, fdr, fewest), int(np.isfinite(comparison.p_values).sum())
+
+
+def _table(
+    comparison: Comparison, names: pd.Index, groups: Sequence[str] | None, fdr: float, fewest: int = 0
+) -> pd.DataFrame:
+    q = q_values(comparison.p_values.ravel(), exact_up_to=1 if fewest else fdr).reshape(comparison.p_values.shape)
 
     tables: list[pd.DataFrame] = []
     for contrast, (first, second) in _contrasts(comparison, groups).items():
-        if not len(pairs := np.flatnonzero(q[contrast] <= fdr)) and tables:
+        if len(pairs := np.flatnonzero(q[contrast] <= fdr)) < fewest:
+            pairs = np.argsort(comparison.p_values[contrast])[: min(fewest, np.isfinite(q[contrast]).sum())]
+        if not len(pairs) and tables:
             continue
         genes = pair_genes(pairs, len(comparison.genes))
         before, after = (

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -10,13 +12,16 @@ import pandas as pd
 
 from stmn._compute import slices
 from stmn._compute.block_sizes import CHUNK_VALUES
+from stmn._input.cells.labels import read_labels, read_samples, sample_columns
 from stmn._input.container import read_column
 from stmn._input.dataset import open_dataset, unwrap
 from stmn._input.genes.symbols import to_symbols
 from stmn._input.source import Source
-from stmn._store.history import StoredResult, read_history
-from stmn._store.modules import read_module_table
+from stmn._store.cell_types import CELL_TYPES, EFFECTS, NETWORKS, SPILLOVER
+from stmn._store.history import CLEANING, LEFT_OUT, StoredResult, read_history, read_sentences
 from stmn._store.records import read_record
+from stmn.get._modules import module_scores
+from stmn.get._modules import modules as module_table
 
 if TYPE_CHECKING:
     from collections.abc import Iterator
@@ -28,6 +33,7 @@ if TYPE_CHECKING:
     from stmn._matrix import Rows
 
 _DOMAIN_KINDS = ("spectral_domains", "transfer_domains")
+_TYPE_KINDS = (CELL_TYPES, SPILLOVER, EFFECTS, NETWORKS)
 
 
 @dataclass(frozen=True)
@@ -50,7 +56,7 @@ class ScaledGenes:
 def results(
     data: AnnData | SpatialData, *, fit_key: str | None, key: str | None, module_key: str | None, table_key: str | None
 ) -> tuple[AnnData, dict[str, StoredResult], list[StoredResult]]:
-    """The table; one `fit`, `domains`, `coexpression` and `modules` each, if there is any; and every comparison.
+    """The table; one result of each kind, by its role; and every comparison and result within a cell type.
 
     What is not named belongs to the same fit as what is. Of several, the one with the shortest key is taken.
     """
@@ -64,6 +70,7 @@ def results(
         fitting = [result for result in history if result.kind in kinds]
         if name is None:
             own = [result for result in fitting if result.fit_key in (None, fit_key)]
+            own = [result for result in own if not result.params.get("cell_type")]
             return min(own, key=lambda result: (not result.key.startswith("stmn"), len(result.key)), default=None)
         if not any(result.key == name for result in fitting):
             read_record(adata, name, kinds[0], argument=argument)  # for its error, which lists the keys that there are
@@ -78,9 +85,41 @@ def results(
         "domains": choose(_DOMAIN_KINDS, key, "key"),
         "coexpression": choose(("coexpression",), None, "key"),
         "modules": choose(("gene_modules",), module_key, "module_key"),
+        **{kind: choose((kind,), None, "key") for kind in _TYPE_KINDS},
     }
-    comparisons = [result for result in history if result.kind.startswith("compare_")]
-    return adata, {role: result for role, result in chosen.items() if result is not None}, comparisons
+    steps = {role: result for role, result in chosen.items() if result is not None}
+    column = cell_type_column(steps)
+    steps = {role: step for role, step in steps.items() if role not in _TYPE_KINDS or _column_of(step) == column}
+    others = [result for result in history if result.kind.startswith("compare_") or result.params.get("cell_type")]
+    return adata, steps, others
+
+
+def cell_type_column(steps: Mapping[str, StoredResult]) -> str | None:
+    """The column of `obs` with the types of these results. The furthest step decides."""
+    return next((_column_of(steps[kind]) for kind in reversed(_TYPE_KINDS) if kind in steps), None)
+
+
+def _column_of(step: StoredResult) -> str:
+    return step.params.get("cell_type_key", step.key)
+
+
+def sentences(adata: AnnData) -> tuple[list[str], list[str]]:
+    """What `pp.clean` did, and which steps `tl.analyze` left out."""
+    return read_sentences(adata, CLEANING), read_sentences(adata, LEFT_OUT)
+
+
+def replicate_names(adata: AnnData, comparison: StoredResult) -> dict[str, list[str]]:
+    """Each group's replicates, as far as `obs` still names them."""
+    params = comparison.params
+    columns = sample_columns(params.get("replicate_key") or params.get("library_key"))
+    if not columns or not {params["groupby"], *columns} <= set(adata.obs.columns):
+        return {}
+    groups, group_names = read_labels(adata, params["groupby"], argument="groupby", allow_missing=True)
+    replicates, names = read_samples(adata, columns, allow_missing=True)
+    return {
+        group: list(names[np.unique(replicates[(groups == code) & (replicates >= 0)])])
+        for code, group in enumerate(group_names)
+    }
 
 
 def expression(adata: AnnData, result: StoredResult) -> ScaledGenes:
@@ -103,11 +142,16 @@ def confidence(adata: AnnData, key: str) -> np.ndarray | None:
     return _numbers(adata, f"{key}_confidence")
 
 
-def modules(adata: AnnData, key: str) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The `module`, `membership` and `hub` of each gene that has a module, and the scores as cells × modules."""
-    table = read_module_table(adata, key).query("module >= 0")
-    scores = {str(number): _numbers(adata, f"{key}_{number}") for number in np.unique(table["module"])}
-    return table, pd.DataFrame({name: values for name, values in scores.items() if values is not None})
+def modules(adata: AnnData, key: str, cell_type: str | None = None) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The genes of the modules, as `get.modules` gives them, and the scores that are still there as cells × modules.
+
+    With a `cell_type`, `key` is that of the types' networks.
+    """
+    table, scores = module_table(adata, key=key, cell_type=cell_type, networks_key=key), {}
+    for number, name in enumerate(table["module"].cat.categories):
+        with suppress(KeyError):
+            scores[name] = module_scores(adata, number, key, cell_type, key, None).astype(np.float32)
+    return table, pd.DataFrame(scores)
 
 
 def _numbers(adata: AnnData, column: str) -> np.ndarray | None:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from stmn._input.cells.usual_columns import find_sample_column, vendor_ids
 from stmn._input.checks.messages import first_few
-from stmn._input.checks.notes import count
+from stmn._notes import count
 from stmn.io._tables import Table, column_named
 
 if TYPE_CHECKING:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from stmn._input.cells.positions import axis_pairs
 from stmn._input.checks.messages import first_few
-from stmn._input.checks.notes import say
+from stmn._notes import say
 from stmn.io._files import DamagedFileError
 from stmn.io._tables import Table, add_positions, read_table
 

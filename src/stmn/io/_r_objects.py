@@ -12,7 +12,7 @@ from scipy import sparse
 
 from stmn._input.cells.positions import axis_pairs
 from stmn._input.checks.messages import first_few, warn
-from stmn._input.checks.notes import say
+from stmn._notes import say
 from stmn.io._files import DamagedFileError, reading
 
 if TYPE_CHECKING:

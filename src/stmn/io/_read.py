@@ -12,8 +12,8 @@ from anndata import AnnData
 
 from stmn._docs import doc_params
 from stmn._input.checks.messages import first_few, warn
-from stmn._input.checks.notes import count, say
 from stmn._input.expression.matrix import find_matrix
+from stmn._notes import count, say
 from stmn.io import _cosmx, _merscope, _visium, _xenium
 from stmn.io._anndata import read_h5ad, read_zarr
 from stmn.io._files import ARCHIVE, Files, unpacked, unzipped, visible

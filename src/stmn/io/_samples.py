@@ -19,8 +19,8 @@ from stmn._input.cells.positions import read_coordinates
 from stmn._input.cells.units import MICRONS
 from stmn._input.cells.usual_columns import CELL_ID, IN_EVERY_SAMPLE, OWN_SAMPLE, SAMPLE, find_sample_column, vendor_ids
 from stmn._input.checks.messages import first_few
-from stmn._input.checks.notes import count, say
 from stmn._input.expression.matrix import find_matrix, take_cells
+from stmn._notes import count, say
 
 _GENERIC_NAME = re.compile(r"outs|(binned|segmented)_outputs|square_\d+um|experiment\.xenium")
 _FILE_ENDING = re.compile(r"(\.(h5ad|zarr|rds|rda|rdata|gem|csv|tsv|txt|tar|tgz|zip))?(\.gz)?$", re.IGNORECASE)

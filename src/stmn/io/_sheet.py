@@ -9,7 +9,7 @@ from pathlib import Path
 
 from stmn._input.cells.usual_columns import column_name
 from stmn._input.checks.messages import closest, first_few
-from stmn._input.checks.notes import say
+from stmn._notes import say
 from stmn.io._samples import Input
 from stmn.io._text import find_encoding
 

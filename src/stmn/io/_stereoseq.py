@@ -8,7 +8,7 @@ from anndata import AnnData
 from scipy import sparse
 
 from stmn._input.cells.units import MICRONS
-from stmn._input.checks.notes import say
+from stmn._notes import say
 from stmn.io._files import reading
 from stmn.io._tables import Table, column_named, find_column
 

@@ -15,7 +15,7 @@ from scipy import sparse
 
 from stmn._compute import progress_bar
 from stmn._input.checks.messages import first_few
-from stmn._input.checks.notes import count
+from stmn._notes import count
 from stmn.io._files import DamagedFileError, open_bytes, reading
 from stmn.io._text import HEAD_BYTES, find_encoding
 

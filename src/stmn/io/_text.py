@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 
 from stmn._input.checks.messages import first_few
-from stmn._input.checks.notes import say
+from stmn._notes import say
 from stmn.io._files import DamagedFileError
 
 HEAD_BYTES = 1 << 22

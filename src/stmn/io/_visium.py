@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from stmn._input.checks.notes import count, say
+from stmn._notes import count, say
 from stmn.io._files import DamagedFileError, Files, open_bytes, reading
 from stmn.io._tables import add_positions, column_named, find_column, read_table
 from stmn.io._tenx import matrix_names, read_matrix

@@ -12,9 +12,7 @@ from stmn._input.checks.arguments import check_fraction
 from stmn._keywords import also_named
 from stmn._report import Contents, Labels, write_report
 from stmn.get import _results as stored
-from stmn.get._colors import category_colors
 from stmn.get._sections import labels, sections
-from stmn.pl._network_layout import layout
 
 if TYPE_CHECKING:
     from collections.abc import Sequence
@@ -42,8 +40,9 @@ def report(
 ) -> Path:
     """Write an interactive HTML page of whatever results there are, for people who do not use Python.
 
-    It has the domains with their markers, the network with each gene's partners and expression, the modules, the
-    comparisons, a table of edges, and a methods paragraph. It needs no server and no network.
+    It opens with the findings, each linked to its evidence: the domains and cell types with their markers, the networks
+    and modules of all cells and of each type, the effects of neighbours, and the comparisons. A reader can mark regions
+    for `guide`, and copy a methods paragraph. It needs no server and no network.
 
     The file is at most 15 MB. For that, maps draw up to 100,000 cells, and where the expression of every gene in every
     cell would not fit, they show means over small squares. The page says what was thinned.
@@ -103,23 +102,22 @@ def report(
         msg = "Some genes have the same name. Call `adata.var_names_make_unique()` first."
         raise ValueError(msg)
 
-    modules, scores = stored.modules(adata, chosen["modules"].key) if "modules" in chosen else (None, pd.DataFrame())
+    cleaning, left_out = stored.sentences(adata)
     contents = Contents(
         adata=adata,
         title=str(title),
         notes=_lines(notes),
         warnings=_lines(warnings),
+        cleaning=cleaning,
+        left_out=left_out,
         fdr=float(fdr),
         steps=steps,
         samples=samples,
-        domains=_domains(adata, chosen["domains"].key) if "domains" in chosen else None,
-        modules=modules,
-        module_scores=scores,
+        domains=_labels(adata, chosen["domains"].key) if "domains" in chosen else None,
+        cell_types=_labels(adata, stored.cell_type_column(chosen)),
         expression=expression,
         genes=genes,
         gene_labels=stored.gene_labels(adata, genes, gene_symbols),
-        palette=category_colors,
-        layout=layout,
     )
     write_report(contents, path)
     return path
@@ -129,10 +127,10 @@ def _lines(text: str | Sequence[str]) -> list[str]:
     return [text] if isinstance(text, str) else [str(line) for line in text]
 
 
-def _domains(adata: AnnData, key: str) -> Labels | None:
+def _labels(adata: AnnData, key: str | None) -> Labels | None:
     from matplotlib.colors import to_hex
 
-    if key not in adata.obs.columns:
+    if key is None or key not in adata.obs.columns:
         return None
     values, colors = labels(adata, key)
     if values.isna().all():

@@ -13,10 +13,10 @@ from stmn._input.cells.labels import read_labels, read_samples
 from stmn._input.cells.segmentation import why_not_cells
 from stmn._input.cells.usual_columns import column_name, find_sample_column
 from stmn._input.checks.messages import closest, first_few, warn
-from stmn._input.checks.notes import say
 from stmn._input.container import duplicate, read_column
 from stmn._input.dataset import Dataset, open_dataset
 from stmn._input.genes.choice import AUTO, SPATIALLY_VARIABLE
+from stmn._notes import say
 from stmn._store.history import LEFT_OUT, add_sentences
 from stmn._store.records import result_kinds
 

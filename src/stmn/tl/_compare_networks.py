@@ -17,7 +17,6 @@ from stmn._input.cells.groups import read_group
 from stmn._input.checks.arguments import check_count
 from stmn._input.checks.limits import check_fits_in_memory
 from stmn._input.checks.messages import first_few, recording_warnings, warn
-from stmn._input.checks.notes import say
 from stmn._input.dataset import open_dataset
 from stmn._input.genes.choice import AUTO
 from stmn._input.source import Source, make_source
@@ -25,6 +24,7 @@ from stmn._input.tissue import read_tissue
 from stmn._model.types import Settings
 from stmn._network.comparison.differences import difference_p_values
 from stmn._network.comparison.groups import group_estimate
+from stmn._notes import say
 from stmn._store.cell_types import key_for_type
 from stmn._store.comparison import COMPARISON, Comparison, write_comparison
 from stmn._store.fit import read_gene_fit

@@ -10,10 +10,10 @@ import numpy as np
 from stmn._compute import Threads
 from stmn._counts.thinning import common_depth_shares, thin
 from stmn._input.checks.messages import first_few, warn
-from stmn._input.checks.notes import say
 from stmn._matrix.by_sample import rows_by_sample
 from stmn._network.modules import Modules
 from stmn._network.scores import score_weights, weighted_sums
+from stmn._notes import say
 from stmn._stats.significance import q_values
 from stmn._store.fit import FIT, read_gene_fit
 from stmn._store.modules import read_module_table

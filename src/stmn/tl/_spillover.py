@@ -14,10 +14,10 @@ from stmn._compute import Threads, evenly_chosen, progress_bar, slices, split_by
 from stmn._compute.block_sizes import TASK_CELLS
 from stmn._docs import doc_params
 from stmn._input.checks.messages import recording_warnings
-from stmn._input.checks.notes import say
 from stmn._input.dataset import open_dataset
 from stmn._input.expression.matrix import as_dask_array, take_genes
 from stmn._matrix.rows import LogScaling
+from stmn._notes import say
 from stmn._store.cell_types import SPILLOVER, find_result, own_layer, read_spillover, spillover_entries
 from stmn._store.records import Result, check_writable, write_result
 from stmn.tl._segmented import Segmented

@@ -4,6 +4,7 @@
 const POSITIVE = "#d55e00";
 const NEGATIVE = "#0072b2";
 const NEUTRAL = "#9aa3ad";
+const PALE = "#e9e9e4";
 const INK = "#1c2530";
 const ARRAY_TYPES = {
   int8: Int8Array,
@@ -32,68 +33,46 @@ const byId = (id) => document.getElementById(id);
 const range = (length) => Array.from({ length }, (_, i) => i);
 const data = await unpack(JSON.parse(byId("data").textContent));
 
-/** Values that several parts of the page follow. `set` tells those who `watch` one of the names that it changes. */
-const state = {
-  gene: null,
-  fdr: data.fdr,
-  size: 0,
-  direct: false,
-  sample: -1,
-  opacity: 0.85,
-  tilt: 40,
-  turn: 20,
-  cut: 0,
-};
-const watchers = [];
-function watch(names, react) {
-  watchers.push({ names, react });
-}
-function set(changes) {
-  Object.assign(state, changes);
-  for (const { names, react } of watchers) if (names.some((name) => name in changes)) react();
-}
+const total = (values) => values.reduce((sum, value) => sum + value, 0);
+const clamp = (value, low, high) => Math.min(Math.max(value, low), high);
 
-/** Tie the controls that have this data attribute to the state. A control may stand in several places. */
-function bindControls(attribute) {
-  for (const control of document.querySelectorAll(`[data-${attribute}]`)) {
-    const name = control.dataset[attribute];
-    const property = control.type === "checkbox" ? "checked" : "value";
-    const show = () => (control[property] = state[name]);
-    control.addEventListener("input", () => set({ [name]: Number(control[property]) }));
-    watch([name], show);
-    show();
-  }
-}
-
-/** A new element with these properties. Children that are strings become text. */
+/** A new element with these properties. Children that are strings become text, and those that are false are left out. */
 function element(tag, { style, ...properties } = {}, ...children) {
   const node = Object.assign(document.createElement(tag), properties);
   Object.assign(node.style, style);
-  node.append(...children.filter((child) => child !== null));
+  node.append(...children.filter(Boolean));
   return node;
 }
-const smallPrint = (text) => element("p", { className: "small" }, text);
+const smallPrint = (...children) => element("p", { className: "small" }, ...children);
 const swatch = (background) => element("i", { className: "swatch", style: { background } });
+const link = (onclick, ...children) => element("button", { className: "link", onclick }, ...children);
+const plainButton = (text, onclick, title = "") => element("button", { className: "plain", onclick, title }, text);
+const option = (text, value = text) => element("option", { value }, text);
+const withCommas = (items) => items.flatMap((item, place) => (place ? [", ", item] : [item]));
 
 function press(button, isPressed) {
   button.setAttribute("aria-pressed", isPressed);
 }
 
-function showGene(gene) {
-  set({ gene });
-  const { top, bottom } = byId("gene").getBoundingClientRect();
-  if (top < 0 || bottom > innerHeight + 40) byId(innerWidth > 900 ? "network" : "gene").scrollIntoView();
+/** Replace the children. If one had the focus, it passes to the button of the same text, or else to the container. */
+function refill(container, ...children) {
+  const focused = container.contains(document.activeElement) ? document.activeElement : null;
+  container.replaceChildren(...children.filter(Boolean));
+  if (!focused || focused === container) return;
+  const successor = [...container.querySelectorAll("button")].find((next) => next.textContent === focused.textContent);
+  if (!successor) container.tabIndex = -1;
+  (successor ?? container).focus({ preventScroll: true });
 }
-const geneLink = (gene) => element("button", { className: "gene", onclick: () => showGene(gene) }, data.genes[gene]);
-
-const moduleOfGene = new Map(data.modules.flatMap((module) => module.genes.map((gene) => [gene, module])));
 
 const whole = (number) => number.toLocaleString("en-US");
 const plural = (number, noun) => `${whole(number)} ${noun}${number === 1 ? "" : "s"}`;
-const percent = (share) => `${(100 * share).toFixed(share > 0 && share < 0.0995 ? 1 : 0)}%`;
+const percent = (share) =>
+  Number.isFinite(share) ? `${(100 * share).toFixed(share > 0 && share < 0.0995 ? 1 : 0)}%` : "–";
 const decimal = (value, digits = 2) => (Number.isFinite(value) ? value.toFixed(digits).replace("-", "−") : "–");
 const signColor = (value) => (value < 0 ? NEGATIVE : POSITIVE);
-const domainName = (name) => (/^\d+(,\d+)*$/.test(name) ? `Domain ${name}` : name);
+/** A name that is only a number gets its noun: "Domain 3", but "Cortex". */
+const withNoun = (noun, name) => (/^\d+(,\d+)*$/.test(name) ? `${noun} ${name}` : name);
+const domainName = (name) => withNoun("Domain", name);
 
 function qValue(q) {
   if (q === null || Number.isNaN(q)) return "–";
@@ -101,26 +80,24 @@ function qValue(q) {
   return q < 0.001 ? q.toExponential(0) : q.toPrecision(2);
 }
 
-/** Plotly reads tags in any text, and `%{…}` in a template. */
-const plotText = (text) => String(text).replace(/[&<>%]/g, (character) => `&#${character.charCodeAt(0)};`);
-
-const BARE_AXIS = { visible: false };
-const PLOT_FONT = { family: getComputedStyle(document.body).fontFamily, size: 12, color: INK };
-
-/** Draw or redraw a figure. Its buttons are listed, so that none that goes to a server can appear. */
-function plot(div, traces, layout, { zoom = true } = {}) {
-  const buttons = zoom ? ["zoom2d", "pan2d", "zoomIn2d", "zoomOut2d", "resetScale2d", "toImage"] : ["toImage"];
-  const config = {
-    modeBarButtons: [buttons],
-    displaylogo: false,
-    responsive: true,
-    showTips: false,
-    doubleClick: "reset",
-    toImageButtonOptions: { filename: div.id || "comparison", scale: 2 },
-  };
-  const defaults = { font: PLOT_FONT, showlegend: false, margin: { l: 0, r: 0, t: 0, b: 0 }, hovermode: "closest" };
-  return Plotly.react(div, traces, { ...defaults, ...layout }, config);
+/** The rows of a table that came as columns of equal length. */
+function rowsOf(columns) {
+  const names = Object.keys(columns);
+  return range(columns[names[0]].length).map((row) => Object.fromEntries(names.map((name) => [name, columns[name][row]])));
 }
+
+function download(blob, fileName) {
+  const href = URL.createObjectURL(blob);
+  element("a", { href, download: fileName }).click();
+  setTimeout(() => URL.revokeObjectURL(href), 60_000);
+}
+
+/** A subject as the name of a file, without what a file system would refuse. */
+const fileStem = (subject) =>
+  subject
+    .replace(/[^\p{L}\p{N}\p{M}+-]+/gu, "_")
+    .slice(0, 80)
+    .replace(/^_|_$/g, "");
 
 /** A function that does `work` once in the next frame, however often it is called until then. */
 function oncePerFrame(work) {

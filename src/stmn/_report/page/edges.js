@@ -1,73 +1,119 @@
-// The edges, their filters and their table. An edge is a row number, and the strongest comes first.
+// The networks, the filters of their edges, and the table of edges. The strongest edge comes first.
 
-const edges = data.network?.edges;
-const allEdges = range(edges?.q_value.length ?? 0);
-const sizeOf = (edge) => Math.abs(edges.partial_correlation[edge]);
-const endsOf = (edge) => [edges.gene_1[edge], edges.gene_2[edge]];
-const touches = (edge, gene) => edges.gene_1[edge] === gene || edges.gene_2[edge] === gene;
-const FILTERS = ["fdr", "size", "direct"];
+/** That of all cells, and then those of the cell types. With no fit there is one that is empty. */
+const networks = data.networks.map((stored) => ({
+  ...stored,
+  fitted: new Set(stored.fitted),
+  edges: rowsOf(stored.edges),
+  has: (column) => column in stored.edges,
+  moduleOf: new Map(stored.modules.flatMap((module) => module.genes.map((gene) => [gene, module]))),
+}));
+const NO_NETWORK = { cell_type: null, fitted: new Set(), edges: [], modules: [], moduleOf: new Map() };
+const network = () => networks[state.within] ?? NO_NETWORK;
+/** Words that follow a title, such as " in T cells". */
+const inCellType = () => (network().cell_type === null ? "" : ` in ${network().cell_type}`);
 
-function keptEdges() {
-  const { fdr, size, direct } = state;
-  return allEdges.filter(
-    (edge) => edges.q_value[edge] <= fdr && sizeOf(edge) >= size && (!direct || edges.direct[edge]),
-  );
+const FILTERS = ["within", "fdr", "size", "direct"];
+const sizeOf = (edge) => Math.abs(edge.partial_correlation);
+const endsOf = (edge) => [edge.gene_1, edge.gene_2];
+const touches = (edge, gene) => edge.gene_1 === gene || edge.gene_2 === gene;
+const partnerIn = (edge, gene) => (edge.gene_1 === gene ? edge.gene_2 : edge.gene_1);
+const passes = (edge) =>
+  edge.q_value <= state.fdr && sizeOf(edge) >= state.size && !(state.direct && edge.direct === 0);
+const keptEdges = () => network().edges.filter(passes);
+const qLevel = (q) => String(q < 0.001 ? q.toExponential() : q);
+
+/** The chosen gene, or else one of the strongest edge, or else a marker. */
+function shownGene() {
+  const strongest = network().edges.find((edge) => edge.q_value <= data.fdr);
+  const marker = (data.domains ?? data.cell_types)?.markers[0]?.[0];
+  return state.gene ?? strongest?.gene_1 ?? [...network().fitted][0] ?? marker?.gene ?? 0;
 }
 
-function countEnds(chosen) {
+function countEnds(edges) {
   const degrees = new Map();
-  for (const gene of chosen.flatMap(endsOf)) degrees.set(gene, (degrees.get(gene) ?? 0) + 1);
+  for (const gene of edges.flatMap(endsOf)) degrees.set(gene, (degrees.get(gene) ?? 0) + 1);
   return degrees;
 }
 
 function setUpFilters() {
-  const levels = [...new Set([data.network.loosest_fdr, 0.2, 0.1, 0.05, 0.01, 0.001, 1e-6, 1e-12, data.fdr])];
   for (const select of document.querySelectorAll("select[data-filter=fdr]")) {
-    select.append(
-      ...levels
-        .sort((a, b) => b - a)
-        .map((q) => element("option", { value: q }, String(q < 0.001 ? q.toExponential() : q))),
-    );
+    select.append(...FDR_LEVELS.map((q) => option(qLevel(q), q)));
   }
-  for (const slider of document.querySelectorAll("input[data-filter=size]")) {
-    slider.max = allEdges.length ? Math.max(Math.floor(200 * sizeOf(0)) / 200, 0.005) : 1;
-  }
-  bindControls("filter");
+  const largest = Math.max(0.005, ...networks.flatMap(({ edges }) => edges.slice(0, 1).map(sizeOf)));
+  for (const slider of document.querySelectorAll("input[data-filter=size]")) slider.max = Math.floor(200 * largest) / 200;
 }
 
-const directColumn = { title: "Direct", value: (edge) => (edges.direct[edge] ? "yes" : "no") };
+/** Why a gene has no edge in the chosen network, whatever the filters. */
+function whyNotFitted(gene) {
+  const { fitted, left_out } = network();
+  const reason = left_out?.reasons[left_out.codes[gene]];
+  const absence = `${data.genes[gene]} is not among the ${plural(fitted.size, "gene")} of the network${inCellType()}`;
+  return `${absence}${reason ? `: ${reason}` : ", as it was not fitted"}.`;
+}
+
+/** What to say when these edges all fail the filters, or there are none. */
+function whyNoEdge(edges, subject) {
+  const loosest = qLevel(FDR_LEVELS[0]);
+  if (edges.length) return `No edge${subject} passes the filters. Looser ones would let ${whole(edges.length)} through.`;
+  return `There is no edge${subject}${inCellType()}, even at q ≤ ${loosest}.`;
+}
+
+const directColumn = { title: "Direct", value: (edge) => (edge.direct ? "yes" : "no") };
+const cellsColumn = numberColumn("Cells", (edge) => edge.n_cells, whole, "The cells in which both genes are detected");
+
+/** The edges that a text asks for: those of one gene, or those among several. Or else why there can be none. */
+function askForEdges(text) {
+  const { edges, fitted } = network();
+  const names = splitNames(text.trim());
+  const genes = [...new Set(names.map(geneNamed))];
+  const wrong = names.find((name) => !fitted.has(geneNamed(name)));
+  if (wrong === undefined) {
+    const isAsked = (edge) =>
+      genes.length > 1 ? endsOf(edge).every((gene) => genes.includes(gene)) : genes.every((gene) => touches(edge, gene));
+    const [asked, subject] = [edges.filter(isAsked), ["", " of", " between"][genes.length] ?? " among"];
+    const list = genes.length === 2 ? genes.map((gene) => data.genes[gene]).join(" and ") : geneNames(genes);
+    return { asked, reason: whyNoEdge(asked, `${subject} ${list}`.trimEnd()) };
+  }
+  const gene = geneNamed(wrong);
+  const replace = (other) => names.map((name) => (name === wrong ? data.genes[other] : name)).join(", ");
+  const closest = closestGenes(wrong, gene < 0 ? undefined : [...fitted]).map((other) =>
+    link(() => choose({ edges: replace(other) }), data.genes[other]),
+  );
+  const reason = [
+    ...(gene < 0 ? [`No gene is named ${wrong}.`] : [whyNotFitted(gene), " ", link(() => showGene(gene), "See its map.")]),
+    ...(closest.length ? [` The closest names${gene < 0 ? "" : " in the network"}: `, ...withCommas(closest)] : []),
+  ];
+  return { asked: [], reason };
+}
 
 function setUpEdgeTable() {
+  const { has } = networks[0];
   const number = (title, name) =>
-    edges[name] &&
+    has(name) &&
     numberColumn(
       title,
-      (edge) => edges[name][edge],
+      (edge) => edge[name],
       (value) => decimal(value, 3),
     );
   const columns = [
-    geneColumn("Gene 1", (edge) => edges.gene_1[edge]),
-    geneColumn("Gene 2", (edge) => edges.gene_2[edge]),
+    geneColumn("Gene 1", (edge) => edge.gene_1),
+    geneColumn("Gene 2", (edge) => edge.gene_2),
     number("Partial correlation", "partial_correlation"),
     number("Lower 95%", "lower"),
     number("Upper 95%", "upper"),
     number("Correlation", "correlation"),
     number("Latent correlation", "latent_correlation"),
-    numberColumn("q-value", (edge) => edges.q_value[edge], qValue),
-    edges.direct && directColumn,
+    qColumn,
+    has("n_cells") && cellsColumn,
+    has("direct") && directColumn,
+    pairColumn(endsOf),
   ].filter(Boolean);
-  const table = new Table(byId("edge-table"), columns, {
-    pageSize: 15,
-    fileName: "edges.csv",
-    empty: "No edge passes the filters.",
-  });
+  const table = new Table(byId("edge-table"), columns, { pageSize: 15, onRow: (edge) => showPair(endsOf(edge)) });
 
-  function draw() {
-    const text = byId("edge-gene").value.trim().toLowerCase();
-    const matches = (edge) => endsOf(edge).some((gene) => data.genes[gene].toLowerCase().includes(text));
-    table.setRows(keptEdges().filter(matches));
-  }
-  byId("edge-gene").addEventListener("input", draw);
-  watch(FILTERS, draw);
-  draw();
+  follow([...FILTERS, "edges"], () => {
+    const { asked, reason } = askForEdges(state.edges);
+    Object.assign(table, { empty: reason, fileName: `${fileStem(`edges${inCellType()}`)}.csv` });
+    table.setRows(asked.filter(passes));
+  });
 }

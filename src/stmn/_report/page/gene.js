@@ -1,158 +1,85 @@
-// The search for a gene, and the panel with its map and its partners.
+// The panel of one gene: its map, its edges, and what is co-expressed with it.
 
-const fittedGenes = new Set(data.network?.fitted);
-const moduleName = (module) => (module ? `Module ${module.name}` : "No module");
-
-function setUpSearch() {
-  const MOST_MATCHES = 10;
-  const [input, list] = [byId("search"), byId("matches")];
-  const folded = data.genes.map((name) => name.toLowerCase());
-  let [matches, active] = [[], 0];
-
-  function find() {
-    const typed = input.value.trim();
-    const text = typed.toLowerCase();
-    const rank = (gene) =>
-      data.genes[gene] === typed
-        ? 0
-        : folded[gene] === text
-          ? 1
-          : 4 - 2 * folded[gene].startsWith(text) + !fittedGenes.has(gene);
-    const found = text ? range(folded.length).filter((gene) => folded[gene].includes(text)) : [];
-    matches = found.sort((a, b) => rank(a) - rank(b) || folded[a].length - folded[b].length).slice(0, MOST_MATCHES);
-    active = 0;
-    // A name that is typed in full is shown at once.
-    if (matches.length && rank(matches[0]) <= 1) showGene(matches[0]);
-    draw(text !== "");
-  }
-
-  function draw(isOpen) {
-    const options = matches.map((gene, place) => {
-      const note = element("span", { className: "small" }, fittedGenes.has(gene) ? "in the network" : "");
-      const option = element("li", { onmousedown: () => choose(gene) }, element("span", {}, data.genes[gene]), note);
-      option.setAttribute("role", "option");
-      option.setAttribute("aria-selected", place === active);
-      return option;
-    });
-    list.replaceChildren(
-      ...(options.length ? options : [element("li", { className: "small" }, "No gene has such a name.")]),
-    );
-    list.hidden = !isOpen;
-    input.setAttribute("aria-expanded", isOpen);
-  }
-
-  function choose(gene) {
-    input.value = data.genes[gene];
-    [matches, active] = [[gene], 0];
-    draw(false);
-    showGene(gene);
-  }
-
-  input.addEventListener("input", find);
-  input.addEventListener("focus", () => input.select());
-  input.addEventListener("blur", () => draw(false));
-  input.addEventListener("keydown", (event) => {
-    const step = { ArrowDown: 1, ArrowUp: -1 }[event.key];
-    if (!step || !matches.length) return;
-    event.preventDefault();
-    active = (active + step + matches.length) % matches.length;
-    draw(true);
-  });
-  byId("search-form").addEventListener("submit", (event) => {
-    event.preventDefault();
-    if (matches.length) choose(matches[active]);
-  });
+/** Whether a cell is among those that the chosen network was fitted to. */
+function isInNetwork() {
+  const type = data.cell_types?.names.indexOf(network().cell_type) ?? -1;
+  return type < 0 ? () => true : (cell) => data.cell_types.codes[cell] === type;
 }
 
 /** The gene's edges that pass the filters, with their intervals. */
 function networkPartners(gene) {
-  if (!fittedGenes.has(gene)) {
-    return [smallPrint(`${data.genes[gene]} is not among the ${plural(fittedGenes.size, "gene")} of the network.`)];
-  }
-  const own = keptEdges().filter((edge) => touches(edge, gene));
-  const [low, high] = [
-    Math.min(0, ...own.map((edge) => edges.lower[edge])),
-    Math.max(0, ...own.map((edge) => edges.upper[edge])),
-  ];
+  if (!network().fitted.has(gene)) return [smallPrint(whyNotFitted(gene))];
+  const all = network().edges.filter((edge) => touches(edge, gene));
+  const own = all.filter(passes);
   const digits = own.length && sizeOf(own.at(-1)) < 0.05 ? 3 : 2;
-  const interval = (edge) => `${decimal(edges.lower[edge], digits)} to ${decimal(edges.upper[edge], digits)}`;
+  const sizeText = (value) => decimal(value, digits);
+  const pairOf = (edge) => [gene, partnerIn(edge, gene)];
   const columns = [
-    geneColumn("Partner", (edge) => edges.gene_1[edge] + edges.gene_2[edge] - gene),
-    numberColumn(
-      "Partial r",
-      (edge) => edges.partial_correlation[edge],
-      (r) => decimal(r, digits),
-      "The partial correlation, shrunk toward zero",
-    ),
-    {
-      title: "",
-      show: (edge) => intervalBar(edges.partial_correlation[edge], edges.lower[edge], edges.upper[edge], low, high),
-    },
-    { title: "95% interval", show: interval, isNumber: true },
-    numberColumn("q-value", (edge) => edges.q_value[edge], qValue),
-    edges.direct && directColumn,
+    geneColumn("Partner", (edge) => partnerIn(edge, gene)),
+    numberColumn("Partial r", (edge) => edge.partial_correlation, sizeText, "With space and all other genes taken out"),
+    intervalColumn(own, (edge) => edge.partial_correlation),
+    { title: "95% interval", show: (edge) => `${sizeText(edge.lower)} to ${sizeText(edge.upper)}`, isNumber: true },
+    qColumn,
+    network().has("direct") && directColumn,
+    pairColumn(pairOf),
   ].filter(Boolean);
-  const table = new Table(element("div"), columns, { pageSize: 100, empty: "None passes the filters." }).setRows(own);
-  return [element("h4", {}, `${plural(own.length, "partner")} in the network`), table.container];
+  const options = { pageSize: 100, empty: whyNoEdge(all, ""), onRow: (edge) => showPair(pairOf(edge)) };
+  return [
+    element("h4", {}, `${plural(own.length, "edge")} in the network${inCellType()}`),
+    new Table(element("div"), columns, options).setRows(own).container,
+  ];
 }
 
-/** The gene's strongest partners among all genes. */
+/** The genes that are co-expressed with this one in the cells of the chosen network, the surest first. */
+function coexpressedWith(gene) {
+  if (!network().partners) return [];
+  const { counts, partner, percent_correlation, centi_log_q } = network().partners;
+  const start = total(counts.subarray(0, gene));
+  return range(counts[gene]).map((row) => ({
+    partner: partner[start + row],
+    correlation: percent_correlation[start + row] / 100,
+    q_value: 10 ** (-centi_log_q[start + row] / 100),
+  }));
+}
+
 function coexpressionPartners(gene) {
-  const { counts, partner, percent_correlation, centi_log_q } = data.partners;
-  const qOf = (row) => 10 ** (-centi_log_q[row] / 100);
-  const start = counts.subarray(0, gene).reduce((sum, count) => sum + count, 0);
+  const all = coexpressedWith(gene);
+  const rows = all.filter((row) => row.q_value <= state.fdr);
+  const isCut = rows.length === all.length && rows.length === network().partners.most;
+  const pairOf = (row) => [gene, row.partner];
   const columns = [
-    geneColumn("Partner", (row) => partner[row]),
-    numberColumn("Correlation", (row) => percent_correlation[row] / 100, decimal, "With space taken out"),
-    numberColumn("q-value", qOf, qValue),
+    geneColumn("Co-expressed gene", (row) => row.partner),
+    numberColumn("Correlation", (row) => row.correlation, decimal, "With space taken out, but not the other genes"),
+    qColumn,
+    pairColumn(pairOf),
   ];
-  const table = new Table(element("div"), columns, { empty: "None was found. It may be detected in too few cells." });
-  const rows = range(counts[gene]).map((row) => start + row);
-  const isChance = rows.length && rows.every((row) => qOf(row) > data.fdr);
-  const heading = `Most co-expressed among all genes${isChance ? " (none is significant)" : ""}`;
-  return [element("h4", {}, heading), table.setRows(rows).container];
+  const level = `q ≤ ${qLevel(state.fdr)}`;
+  const empty = `None has ${level}.${all.length ? ` A looser q-value would let ${whole(all.length)} through.` : ""}`;
+  const table = new Table(element("div"), columns, { empty, onRow: (row) => showPair(pairOf(row)) });
+  return [
+    element("h4", {}, `${isCut ? "The surest " : ""}${plural(rows.length, "co-expressed gene")} at ${level}`),
+    smallPrint("These are sought among all genes, and are not edges: other genes may explain the link."),
+    table.setRows(rows).container,
+  ];
 }
 
 function setUpGenePanel() {
-  const map = new TissueMap(byId("gene-map"));
+  const [map, panel] = [new TissueMap(byId("gene-map")), byId("partners")];
 
-  function drawMap() {
-    const [name, module, values] = [
-      data.genes[state.gene],
-      moduleOfGene.get(state.gene),
-      valueMap(data.gene_maps, state.gene),
-    ];
-    byId("gene-name").textContent = name;
-    const link =
-      module &&
-      element(
-        "button",
-        { className: "gene", onclick: () => showModule(module) },
-        swatch(module.color),
-        moduleName(module),
-      );
-    byId("gene-module").replaceChildren(link ?? "");
-    byId("gene-scale").replaceChildren(
-      ...(values?.legend(data.unit) ?? ["It was not detected, or its expression is not in the data."]),
-    );
-    map.show(
-      values
-        ? { colorOf: values.colorOf, textOf: (cell) => `${name} ${values.textOf(cell)}` }
-        : { colorOf: () => "#e9e9e4" },
-    );
-  }
+  follow(["gene", "within"], () => {
+    const gene = shownGene();
+    const module = network().moduleOf.get(gene);
+    byId("gene-name").textContent = data.genes[gene] + inCellType();
+    refill(byId("gene-module"), module && link(() => showModule(module), swatch(module.color), moduleName(module)));
+    map.show(data.genes[gene] + inCellType(), geneMap(gene, isInNetwork()));
+  });
 
-  function drawPartners() {
+  follow(["gene", ...FILTERS], () => {
     const parts = [
-      ...(data.network ? networkPartners(state.gene) : []),
-      ...(data.partners ? coexpressionPartners(state.gene) : []),
+      ...(networks.length ? networkPartners(shownGene()) : []),
+      ...(network().partners ? coexpressionPartners(shownGene()) : []),
     ];
-    byId("partners").replaceChildren(...parts);
-    Object.assign(byId("partners"), { hidden: !parts.length, scrollTop: 0 });
-  }
-
-  watch(["gene"], drawMap);
-  watch(["gene", ...FILTERS], drawPartners);
-  drawMap();
-  drawPartners();
+    refill(panel, ...parts);
+    Object.assign(panel, { hidden: !parts.length, scrollTop: 0 });
+  });
 }

@@ -1,21 +1,19 @@
 // Start the page.
 
-// It opens on a gene of the strongest edge, or else on a marker.
-state.gene = data.network?.layout.length
-  ? edges.gene_1[keptEdges()[0] ?? 0]
-  : (data.domains?.markers[0]?.[0]?.gene ?? 0);
-
-bindControls("view");
 setUpSearch();
 if (data.domains) setUpDomains(data.domains);
-if (data.network) {
+if (data.cell_types) setUpCellTypes(data.cell_types);
+if (byId("effects")) setUpEffects(data.effects, data.cell_types);
+if (networks.length) {
   setUpFilters();
   setUpNetwork();
   setUpEdgeTable();
 }
 setUpGenePanel();
-if (data.modules.length) setUpModules();
+if (byId("modules")) setUpModules();
 data.comparisons.forEach(addComparison);
+bindControls();
+setUpPair();
 
 byId("copy").addEventListener("click", () => {
   // The selection stays, for a browser that does not let a file write to the clipboard.
@@ -26,3 +24,4 @@ byId("copy").addEventListener("click", () => {
   );
 });
 byId("status").hidden = true;
+setUpAddress();

@@ -1,108 +1,122 @@
-// A map of the tissue. Plotly zooms, pans and exports it, and the cells are painted afresh for each view.
+// A map of the tissue. The cells are painted afresh for each view, and lie in a Plotly figure as its picture.
 
-/** The lines of a tooltip that say where a cell is. */
+const sampleLabel = ({ name, condition }) => (condition ? `${name} (${condition})` : name);
+
+/** The lines of a tooltip that say what and where a cell is. */
 function placeOfCell(cell) {
-  const lines = samples.length > 1 ? [samples[sampleOfCell[cell]].name] : [];
+  const lines = samples.length > 1 ? [sampleLabel(samples[sampleOfCell[cell]])] : [];
   if (!data.domains) return lines;
   const { names, codes, confidence } = data.domains;
   const certainty = confidence ? ` (confidence ${confidence[cell]}%)` : "";
   return [codes[cell] < names.length ? domainName(names[codes[cell]]) + certainty : "No domain", ...lines];
 }
 
-class TissueMap {
+/** The largest of 1, 2 and 5 times a power of ten that is at most `length`. */
+function roundLength(length) {
+  const power = 10 ** Math.floor(Math.log10(length));
+  return Number((power * ([5, 2].find((digit) => digit * power <= length) ?? 1)).toPrecision(1));
+}
+
+class TissueMap extends ZoomFigure {
   constructor(div, { onClick = null } = {}) {
-    Object.assign(this, { div, canvas: element("canvas"), tiles: null, colorOf: () => "#e9e9e4", textOf: null });
-    this.repaint = oncePerFrame(() => this.paintView());
-    const reset = oncePerFrame(() => this.reset());
-    watch(["sample", "tilt", "turn"], reset);
-    watch(["opacity", "cut"], this.repaint);
-    new ResizeObserver(reset).observe(div);
-
-    div.addEventListener("mousemove", (event) => this.hover(event));
-    div.addEventListener("mouseleave", () => (byId("tooltip").hidden = true));
-    div.addEventListener("click", (event) => {
-      const cell = event.target.closest(".modebar") ? null : this.cellAt(event);
-      if (cell !== null) onClick?.(cell);
+    super(div);
+    Object.assign(this, { onClick, canvas: element("canvas"), tiles: [], colorOf: () => PALE, textOf: null });
+    watch(["sample", "tilt", "turn"], () => {
+      if (this.width) this.arrange();
+      this.setView(WHOLE_VIEW);
     });
+    watch(["opacity", "cut"], this.redraw);
   }
 
-  /** Colour the cells, and say what the tooltip adds for each. */
-  show({ colorOf, textOf = null }) {
+  /** `colorOf` gives a cell's colour, or null to leave it pale, and `textOf` what its tooltip adds. */
+  show(title, { colorOf = () => null, textOf = null, key = {} }) {
     Object.assign(this, { colorOf, textOf });
-    this.repaint();
+    this.describe(title, key);
   }
 
-  /** Show the whole of the chosen samples. The unit of the axes is the pixel of this view. */
-  async reset() {
-    const { clientWidth: width, clientHeight: height } = this.div;
-    if (!width || !height) return;
-    const isFirst = this.tiles === null;
-    this.tiles = arrange(width, height);
-    const annotations = this.tiles
-      .filter(({ name }) => name)
-      .map(({ sample, name }) => {
-        const [text, length] = [samples[sample].name, Math.floor(name.room / 6.5)];
-        const short = text.length > length ? `${text.slice(0, length / 2 - 1)}…${text.slice(-length / 2)}` : text;
-        return { text: plotText(short), x: name.x, y: name.y, yanchor: "bottom", showarrow: false };
-      });
-    const layout = {
-      xaxis: { ...BARE_AXIS, range: [0, width] },
-      yaxis: { ...BARE_AXIS, range: [height, 0], scaleanchor: "x" },
-      images: [this.picture([0, width], [height, 0])],
-      width,
-      height,
-      annotations,
-      hovermode: false,
-    };
-    // A new plot, as Plotly keeps the first ranges as those to go back to.
-    if (!isFirst) Plotly.purge(this.div);
-    await plot(this.div, [{ x: [], y: [] }], layout);
-    this.div.on(
-      "plotly_relayout",
-      (change) => Object.keys(change).some((key) => key.includes("axis")) && this.repaint(),
-    );
+  pictureTitle() {
+    return state.sample < 0 ? this.title : `${this.title}, ${sampleLabel(samples[state.sample])}`;
   }
 
-  paintView() {
-    if (!this.div.layout) return;
-    Plotly.relayout(this.div, { images: [this.picture(this.div.layout.xaxis.range, this.div.layout.yaxis.range)] });
+  arrange() {
+    this.tiles = arrangeSamples(this.width, this.height);
   }
 
-  picture([left, right], [bottom, top]) {
-    const density = Math.min(Math.max(devicePixelRatio, 1.5), 2);
-    Object.assign(this.canvas, { width: density * this.div.clientWidth, height: density * this.div.clientHeight });
+  /** The samples may move to other rows, so the view follows the point of the tissue that was in its middle. */
+  resize(width, height) {
+    if (!this.isZoomed) return super.resize(width, height);
+    const [x, y] = [this.view.x * this.width, this.view.y * this.height];
+    const distance = (tile) => Math.hypot(tile.x - x, tile.y - y);
+    const before = this.tiles.reduce((best, tile) => (distance(tile) < distance(best) ? tile : best));
+    super.resize(width, height);
+    const after = this.tiles.find(({ sample }) => sample === before.sample);
+    const growth = after.scale / before.scale;
+    const middle = { x: (after.x + growth * (x - before.x)) / width, y: (after.y + growth * (y - before.y)) / height };
+    this.view = { ...this.view, ...middle };
+  }
+
+  figure(density) {
+    const { left, right, top, bottom } = this.bounds;
+    Object.assign(this.canvas, { width: density * this.width, height: density * this.height });
     paint(this.canvas, this.tiles, this.colorOf, { left, top, zoom: this.canvas.width / (right - left) });
     const box = { x: left, y: top, sizex: right - left, sizey: bottom - top };
-    return { source: this.canvas.toDataURL(), xref: "x", yref: "y", sizing: "stretch", layer: "below", ...box };
+    const image = { source: this.canvas.toDataURL(), xref: "x", yref: "y", sizing: "stretch", layer: "below", ...box };
+    const bars = this.tiles.map((tile) => this.scaleBar(tile)).filter(Boolean);
+    const annotations = [...this.sampleNames(), ...bars.map((bar) => bar.label)];
+    // Plotly's lasso needs a trace of markers, even an unseen one.
+    const traces = [{ mode: "markers", x: [0], y: [0], marker: { opacity: 0 } }];
+    return { traces, layout: { images: [image], annotations, shapes: bars.map((bar) => bar.line) } };
   }
 
-  /** The cell under the pointer, or null. In a volume it is the one in front. */
-  cellAt({ clientX, clientY }) {
-    if (!this.div.layout) return null;
-    const frame = this.div.getBoundingClientRect();
-    const [[left, right], [, top]] = [this.div.layout.xaxis.range, this.div.layout.yaxis.range];
-    const pixel = (right - left) / frame.width;
-    const [across, down] = [left + pixel * (clientX - frame.left), top + pixel * (clientY - frame.top)];
+  sampleNames() {
+    return this.tiles
+      .filter(({ nameRoom }) => nameRoom)
+      .map(({ sample, frame, nameRoom }) => {
+        const [text, length] = [sampleLabel(samples[sample]), Math.floor((nameRoom * this.view.zoom) / 7)];
+        const short = text.length > length ? `${text.slice(0, length / 2 - 1)}…${text.slice(-length / 2)}` : text;
+        const x = (frame.left + frame.right) / 2;
+        return { text: plotText(short), x, y: frame.top, yanchor: "bottom", showarrow: false };
+      });
+  }
+
+  /** A bar at the bottom left of what is in view of a sample, or null if that is too little. */
+  scaleBar({ sample, frame, scale }) {
+    const [view, pixel, { length, unit }] = [this.bounds, 1 / this.view.zoom, samples[sample].side];
+    const [left, right] = [Math.max(frame.left, view.left + 8 * pixel), Math.min(frame.right, view.right)];
+    const y = Math.min(frame.bottom + (SCALE_BAR_HEIGHT / 2) * pixel, view.bottom - (SCALE_BAR_HEIGHT / 2) * pixel);
+    if (right - left < 90 * pixel || y < Math.max(frame.top, view.top) + 30 * pixel) return null;
+    const shown = roundLength((Math.min((right - left) / 3, 150 * pixel) / scale) * length);
+    const end = left + (shown / length) * scale;
+    const text = unit === "µm" && shown >= 1000 ? `${shown / 1000} mm` : `${shown >= 1 ? whole(shown) : shown} ${unit}`;
+    const style = { xanchor: "left", xshift: 2, showarrow: false, bgcolor: "#ffffffcc", borderpad: 0 };
+    return {
+      line: { type: "line", x0: left, x1: end, y0: y, y1: y, line: { color: INK, width: 3 } },
+      label: { text, x: end, y, font: { size: 11 }, ...style },
+    };
+  }
+
+  /** Call `visit(cell, x, y, radius)` for each cell that is on the map, those in front last. */
+  forEachCell(visit) {
     const { x, y, order } = projection;
-    let [found, nearest] = [null, 1];
     for (const tile of this.tiles) {
       const { start, end, diameter } = samples[tile.sample];
-      const [u, v] = [(across - tile.x) / tile.scale, (down - tile.y) / tile.scale];
-      const reach = Math.max(0.6 * diameter, (5 * pixel) / tile.scale);
-      for (let place = start; place < end; place++) {
-        const distance = ((x[order[place]] - u) ** 2 + (y[order[place]] - v) ** 2) / reach ** 2;
-        if (distance < (isVolume ? 1 : nearest) && !isCutAway(order[place]))
-          [found, nearest] = [order[place], distance];
+      for (const cell of order.subarray(start, end)) {
+        if (isCutAway(cell)) continue;
+        visit(cell, tile.x + tile.scale * x[cell], tile.y + tile.scale * y[cell], (diameter * tile.scale) / 2);
       }
     }
-    return found;
   }
 
-  hover(event) {
-    const cell = event.buttons || event.target.closest(".modebar") ? null : this.cellAt(event);
-    const lines = cell === null ? [] : [...(this.textOf ? [this.textOf(cell)] : []), ...placeOfCell(cell)];
-    const tooltip = Object.assign(byId("tooltip"), { hidden: !lines.length, textContent: lines.join("\n") });
-    const left = Math.min(event.clientX + 14, innerWidth - tooltip.offsetWidth - 20);
-    Object.assign(tooltip.style, { left: `${left}px`, top: `${event.clientY + 14}px` });
+  /** The cell under the pointer. In a volume it is the one in front. */
+  targetAt(point) {
+    let [cell, nearest] = [null, 1];
+    const leastReach = 5 / this.view.zoom;
+    this.forEachCell((candidate, x, y, radius) => {
+      const distance = ((x - point.x) ** 2 + (y - point.y) ** 2) / Math.max(1.2 * radius, leastReach) ** 2;
+      if (distance < (isVolume ? 1 : nearest)) [cell, nearest] = [candidate, distance];
+    });
+    if (cell === null) return null;
+    const lines = [this.textOf?.(cell), ...placeOfCell(cell)].filter(Boolean);
+    return { lines, click: this.onClick && !this.onLasso ? () => this.onClick(cell) : null };
   }
 }

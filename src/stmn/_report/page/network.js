@@ -1,175 +1,190 @@
-// The figure of the network: an overview, or the partners of one gene.
+// The picture of the network: an overview, or the partners of one gene. Every gene in it has its name.
 
-/** The strongest of the kept edges among the genes that network.py laid out, and those of the chosen gene. */
-function overviewGraph(kept) {
-  const MOST_OWN_EDGES = 15;
-  const places = new Map(data.network.layout.map(([gene, x, y]) => [gene, [x, y]]));
-  const placed = kept.filter((edge) => endsOf(edge).every((gene) => places.has(gene)));
-  const own = placed.filter((edge) => touches(edge, state.gene)).slice(0, MOST_OWN_EDGES);
-  return { places, drawn: [...new Set([...placed.slice(0, data.network.most_drawn), ...own])] };
+const NAME_ABOVE_DOT = 6; // pixels by which a gene's dot lies below the middle of the box that it shares with its name
+const textRuler = Object.assign(element("canvas").getContext("2d"), { font: `11px ${FONT_FAMILY}` });
+const boxOfGene = (gene) => ({ reachX: Math.max(textRuler.measureText(data.genes[gene]).width / 2 + 3, 12), reachY: 15 });
+
+/** The strongest of the kept edges, for as long as the picture has room for their genes and names. */
+function overviewGraph(kept, width, height) {
+  const [MOST_EDGES, MOST_GENES, EDGES_PER_GENE, FILLED_SHARE] = [260, 140, 3, 0.3];
+  const [genes, edges] = [new Set(), []];
+  let room = FILLED_SHARE * width * height;
+  for (const edge of kept.slice(0, Math.min(MOST_EDGES, EDGES_PER_GENE * network().fitted.size))) {
+    const added = endsOf(edge).filter((gene) => !genes.has(gene));
+    room -= total(added.map(boxOfGene).map(({ reachX, reachY }) => 4 * reachX * reachY));
+    if (edges.length && (room < 0 || genes.size + added.length > MOST_GENES)) break;
+    added.forEach((gene) => genes.add(gene));
+    edges.push(edge);
+  }
+  const places = layOut(edges, width, height, boxOfGene);
+  for (const place of places.values()) place.y += NAME_ABOVE_DOT;
+  return { places, edges };
 }
 
-/** The chosen gene in the middle, and its strongest partners in a ring, module by module. */
-function neighborGraph(kept) {
+/** A gene in the middle, and its strongest partners in a ring, module by module. */
+function neighborGraph(kept, center, width, height) {
   const MOST_PARTNERS = 30;
-  const own = kept.filter((edge) => touches(edge, state.gene)).slice(0, MOST_PARTNERS);
-  const moduleNumber = (gene) => data.modules.indexOf(moduleOfGene.get(gene));
-  const partners = own
-    .flatMap(endsOf)
-    .filter((gene) => gene !== state.gene)
-    .sort((a, b) => moduleNumber(a) - moduleNumber(b));
-  const angle = (place) => (2 * Math.PI * (place + 0.25)) / partners.length;
-  const places = new Map(partners.map((gene, place) => [gene, [Math.sin(angle(place)), Math.cos(angle(place))]]));
+  const { modules, moduleOf } = network();
+  const own = kept.filter((edge) => touches(edge, center)).slice(0, MOST_PARTNERS);
+  const moduleNumber = (gene) => modules.indexOf(moduleOf.get(gene));
+  const partners = own.map((edge) => partnerIn(edge, center)).sort((a, b) => moduleNumber(a) - moduleNumber(b));
+  const radius = 0.42 * Math.min(width, height);
+  const places = new Map(
+    partners.map((gene, place) => {
+      const angle = (2 * Math.PI * (place + 0.25)) / partners.length;
+      return [gene, { x: width / 2 + radius * Math.sin(angle), y: height / 2 - radius * Math.cos(angle) }];
+    }),
+  );
   const among = kept.filter((edge) => endsOf(edge).every((gene) => places.has(gene))).slice(0, 2 * MOST_PARTNERS);
-  return { places: places.set(state.gene, [0, 0]), drawn: [...own, ...among] };
+  return { places: places.set(center, { x: width / 2, y: height / 2 }), edges: [...own, ...among], nOwn: own.length };
 }
 
 /** One trace for each sign, width and emphasis, as a trace has one style of line. */
-function edgeTraces({ places, drawn }, isEmphasized) {
+function edgeTraces({ places, edges }, emphasized) {
   const traces = new Map();
-  for (const edge of drawn) {
-    const isNegative = edges.partial_correlation[edge] < 0;
-    const width = 0.8 + 0.7 * Math.round((5 * sizeOf(edge)) / sizeOf(0));
-    const opacity = !isEmphasized ? 0.55 : touches(edge, state.gene) ? 1 : 0.25;
+  for (const edge of edges) {
+    const isNegative = edge.partial_correlation < 0;
+    const width = 0.8 + 0.7 * Math.round((5 * sizeOf(edge)) / sizeOf(network().edges[0]));
+    const opacity = emphasized === null ? 0.55 : touches(edge, emphasized) ? 1 : 0.25;
     const key = [opacity, isNegative, width].join();
     const line = { color: isNegative ? NEGATIVE : POSITIVE, dash: isNegative ? "3px,3px" : "solid", width };
-    if (!traces.has(key)) traces.set(key, { mode: "lines", x: [], y: [], hoverinfo: "skip", line, opacity });
+    if (!traces.has(key)) traces.set(key, { mode: "lines", x: [], y: [], line, opacity });
     const [from, to] = endsOf(edge).map((gene) => places.get(gene));
-    traces.get(key).x.push(from[0], to[0], null);
-    traces.get(key).y.push(from[1], to[1], null);
+    traces.get(key).x.push(from.x, to.x, null);
+    traces.get(key).y.push(from.y, to.y, null);
   }
   return [...traces.values()].sort((a, b) => a.opacity - b.opacity);
 }
 
-/** Label the nodes in their order, each on the first side where it covers no node and no other label. */
-function placeLabels(nodes, [left, right], [bottom, top], { clientWidth: width, clientHeight: height }) {
-  const pixels = nodes.map(({ x, y }) => [
-    (width * (x - left)) / (right - left),
-    (height * (top - y)) / (top - bottom),
-  ]);
-  const taken = pixels.map(([x, y], node) => [x, y, nodes[node].size / 2 - 1, nodes[node].size / 2 - 1]);
-  const isFree = ([x, y, reachX, reachY]) =>
-    x > reachX &&
-    x < width - reachX &&
-    taken.every((box) => Math.abs(box[0] - x) >= box[2] + reachX || Math.abs(box[1] - y) >= box[3] + reachY);
-  const labels = nodes.map(({ gene, size }, node) => {
-    const [[x, y], reachX, reachY, gap] = [pixels[node], 3.5 * data.genes[gene].length + 1, 6, size / 2 + 2];
-    const sides = {
-      "top center": [x, y - gap - reachY],
-      "bottom center": [x, y + gap + reachY],
-      "middle right": [x + gap + reachX, y],
-      "middle left": [x - gap - reachX, y],
+/** The genes, whose size counts the edges that are drawn. */
+function geneTrace({ places, edges }, emphasized) {
+  const [genes, degrees] = [[...places.keys()], countEnds(edges)];
+  const most = Math.max(4, ...degrees.values());
+  const ifEmphasized = (yes, no) => genes.map((gene) => (gene === emphasized ? yes : no));
+  return {
+    mode: "markers+text",
+    x: genes.map((gene) => places.get(gene).x),
+    y: genes.map((gene) => places.get(gene).y),
+    text: genes.map((gene) => plotText(data.genes[gene])),
+    textposition: "top center",
+    textfont: { size: 11, weight: ifEmphasized(700, 400), shadow: "0 0 2px white, 0 0 2px white, 0 0 2px white" },
+    marker: {
+      size: genes.map((gene) => 6 + 8 * Math.sqrt((degrees.get(gene) ?? 0) / most)),
+      opacity: 1,
+      color: genes.map((gene) => network().moduleOf.get(gene)?.color ?? NEUTRAL),
+      line: { color: ifEmphasized(INK, "white"), width: ifEmphasized(2.5, 1) },
+    },
+  };
+}
+
+function distanceToSegment(point, from, to) {
+  const [x, y] = [to.x - from.x, to.y - from.y];
+  const along = clamp(((point.x - from.x) * x + (point.y - from.y) * y) / (x * x + y * y), 0, 1);
+  return Math.hypot(from.x + along * x - point.x, from.y + along * y - point.y);
+}
+
+/** The item of least distance, if that is within `reach`. */
+function nearestWithin(reach, items, distanceOf) {
+  const distances = items.map(distanceOf);
+  const least = Math.min(...distances);
+  return least <= reach ? items[distances.indexOf(least)] : undefined;
+}
+
+class NetworkFigure extends ZoomFigure {
+  constructor(div) {
+    super(div);
+    Object.assign(this, { overview: null, graph: null, center: null });
+    watch(FILTERS, () => {
+      this.setView(WHOLE_VIEW);
+      this.arrange();
+    });
+    watch(["gene", "picture"], () => this.chooseGraph());
+  }
+
+  arrange() {
+    if (!this.width) return;
+    this.overview = overviewGraph(keptEdges(), this.width, this.height);
+    this.chooseGraph();
+  }
+
+  /** A zoomed picture is stretched, and not laid out afresh, so that the same genes stay in view. */
+  resize(width, height) {
+    if (!this.isZoomed) return super.resize(width, height);
+    for (const place of this.overview.places.values()) {
+      Object.assign(place, { x: (place.x * width) / this.width, y: (place.y * height) / this.height });
+    }
+    Object.assign(this, { width, height }).chooseGraph();
+  }
+
+  chooseGraph() {
+    if (!this.overview) return;
+    const [kept, gene] = [keptEdges(), shownGene()];
+    const nPartners = kept.filter((edge) => touches(edge, gene)).length;
+    const isMissing = state.gene !== null && nPartners > 0 && !this.overview.places.has(gene);
+    const center = state.picture === "around" || (state.picture !== "overview" && isMissing) ? gene : null;
+    if (center !== this.center) this.view = WHOLE_VIEW;
+    this.center = center;
+    this.graph = center === null ? this.overview : neighborGraph(kept, gene, this.width, this.height);
+    press(byId("show-overview"), center === null);
+    press(byId("show-neighbors"), center !== null);
+
+    const [name, { edges, nOwn }] = [data.genes[gene], this.graph];
+    const counted = (n, of, noun) => (n < of ? `The ${whole(n)} strongest of ${plural(of, noun)}` : plural(of, noun));
+    const count = center === null ? counted(edges.length, kept.length, "edge") : counted(nOwn, nPartners, "partner");
+    const rules = [`q ≤ ${qLevel(state.fdr)}`, state.size && `size ≥ ${state.size}`, state.direct && "direct only"];
+    const note = `${count} (${rules.filter(Boolean).join(", ")})${isMissing && center === null ? `, without ${name}` : ""}`;
+    const title = center === null ? "Gene network" : `Partners of ${name}`;
+    this.describe(title + inCellType(), { entries: this.keyEntries(), note });
+  }
+
+  keyEntries() {
+    const { modules, moduleOf } = network();
+    const drawn = new Set([...this.graph.places.keys()].map((gene) => moduleOf.get(gene)));
+    const colored = modules.filter((module) => drawn.has(module) && module.color !== NEUTRAL);
+    const dots = colored.map((module) => ({ label: moduleName(module), color: module.color }));
+    if (colored.length && colored.length < drawn.size) dots.push({ label: "Other genes", color: NEUTRAL });
+    return [
+      { label: "positive", color: POSITIVE, dash: [] },
+      { label: "negative", color: NEGATIVE, dash: [3, 3] },
+      ...dots.map((dot) => ({ ...dot, listedBeside: true })),
+    ];
+  }
+
+  figure() {
+    const { graph, center } = this;
+    const emphasized = center ?? (graph.places.has(state.gene) ? state.gene : null);
+    const isUnfitted = center !== null && !network().fitted.has(center);
+    const text = isUnfitted ? "This gene is not in the network." : "No edge passes the filters.";
+    const message = { text, xref: "paper", yref: "paper", y: 0.6, showarrow: false };
+    return {
+      traces: [...edgeTraces(graph, emphasized), geneTrace(graph, emphasized)],
+      layout: { annotations: graph.edges.length ? [] : [message] },
     };
-    const free = Object.keys(sides).find((name) => isFree([...sides[name], reachX, reachY]));
-    const side = free ?? "top center";
-    if (!free && gene !== state.gene) return { text: "", side };
-    taken.push([...sides[side], reachX, reachY]);
-    return { text: gene === state.gene ? `<b>${plotText(data.genes[gene])}</b>` : plotText(data.genes[gene]), side };
-  });
-  return { text: labels.map(({ text }) => text), textposition: labels.map(({ side }) => side) };
+  }
+
+  targetAt(point) {
+    const [{ places, edges }, pixel] = [this.graph, 1 / this.view.zoom];
+    const distanceToGene = (gene) => {
+      const { x, y } = places.get(gene);
+      return distanceToSegment(point, { x, y }, { x, y: y - 12 * pixel }); // its dot, or its name
+    };
+    const gene = nearestWithin(9 * pixel, [...places.keys()], distanceToGene);
+    if (gene !== undefined) {
+      const partners = plural(keptEdges().filter((edge) => touches(edge, gene)).length, "partner");
+      const picture = this.center === null ? "" : "around";
+      const lines = [data.genes[gene], partners, moduleName(network().moduleOf.get(gene))];
+      return { lines, click: () => choose({ gene, picture }) };
+    }
+    const distanceToEdge = (edge) => distanceToSegment(point, ...endsOf(edge).map((end) => places.get(end)));
+    const edge = nearestWithin(5 * pixel, edges, distanceToEdge);
+    if (!edge) return null;
+    const size = `Partial correlation ${decimal(edge.partial_correlation, 3)}`;
+    return { lines: [pairName(endsOf(edge)), size, "Click for both maps"], click: () => showPair(endsOf(edge)) };
+  }
 }
 
 function setUpNetwork() {
-  const div = byId("network-plot");
-  const [firstGene, isPlaced] = [state.gene, (gene) => data.network.layout.some((node) => node[0] === gene)];
-  let [wantsNeighbors, hasChosen, nodes, lastView] = [false, false, [], null];
-
-  async function draw() {
-    const kept = keptEdges();
-    const degrees = countEnds(kept);
-    hasChosen ||= state.gene !== firstGene;
-    const isAround = wantsNeighbors || (degrees.has(state.gene) && !isPlaced(state.gene));
-    const graph = isAround ? neighborGraph(kept) : overviewGraph(kept);
-    const near = new Set(graph.drawn.filter((edge) => touches(edge, state.gene)).flatMap(endsOf));
-    const isEmphasized = isAround || (hasChosen && near.size > 0);
-    const priority = (gene) =>
-      (gene === state.gene) * 2e6 + (isEmphasized && near.has(gene)) * 1e6 + (degrees.get(gene) ?? 0);
-    const genes = [...new Set([...graph.drawn.flatMap(endsOf), ...(isAround ? [state.gene] : [])])];
-    const mostPartners = Math.max(1, ...degrees.values());
-    nodes = genes
-      .sort((a, b) => priority(b) - priority(a))
-      .map((gene) => {
-        const [x, y] = graph.places.get(gene);
-        return {
-          gene,
-          x,
-          y,
-          size: (genes.length > 80 ? 6 : 9) + 7 * Math.sqrt((degrees.get(gene) ?? 0) / mostPartners),
-        };
-      });
-
-    // A filter or a click keeps the reader's zoom, and another view starts afresh.
-    const view = [isAround && state.gene, div.clientWidth, div.clientHeight].join();
-    const isNew = view !== lastView;
-    const [across, up] = isNew ? wholeView(isAround) : [div.layout.xaxis.range, div.layout.yaxis.range];
-    lastView = view;
-    const hint = (gene) => [
-      data.genes[gene],
-      plural(degrees.get(gene) ?? 0, "partner"),
-      moduleName(moduleOfGene.get(gene)),
-    ];
-    const nodeTrace = {
-      mode: "markers+text",
-      x: nodes.map(({ x }) => x),
-      y: nodes.map(({ y }) => y),
-      ...placeLabels(nodes, across, up, div),
-      hovertext: genes.map((gene) => hint(gene).map(plotText).join("<br>")),
-      hoverinfo: "text",
-      textfont: { size: isAround ? 12 : 11, shadow: "0 0 2px white, 0 0 2px white, 0 0 2px white" },
-      marker: {
-        size: nodes.map(({ size }) => size),
-        opacity: 1,
-        color: genes.map((gene) => moduleOfGene.get(gene)?.color ?? NEUTRAL),
-        line: {
-          color: genes.map((gene) => (gene === state.gene ? INK : "white")),
-          width: genes.map((gene) => (gene === state.gene ? 2.5 : 1)),
-        },
-      },
-    };
-    const message = { text: "No edge passes the filters.", xref: "paper", yref: "paper", y: 0.6, showarrow: false };
-    const layout = {
-      width: div.clientWidth,
-      height: div.clientHeight,
-      annotations: graph.drawn.length ? [] : [message],
-      xaxis: { ...BARE_AXIS, range: [...across] },
-      yaxis: { ...BARE_AXIS, range: [...up] },
-    };
-    press(byId("show-overview"), !isAround);
-    press(byId("show-neighbors"), isAround);
-    byId("network-count").textContent = `${whole(graph.drawn.length)} of ${plural(kept.length, "edge")} drawn`;
-    if (isNew) Plotly.purge(div);
-    await plot(div, [...edgeTraces(graph, isEmphasized), nodeTrace], layout);
-    if (isNew) listen();
-  }
-
-  function wholeView(isAround) {
-    if (isAround || !data.network.layout.length)
-      return [1.18 * (div.clientWidth / div.clientHeight), 1.18].map((r) => [-r, r]);
-    return [1, 2].map((axis) => {
-      const values = data.network.layout.map((node) => node[axis]);
-      const [low, high] = [Math.min(...values), Math.max(...values)];
-      return [low - 0.04 * (high - low) - 0.4, high + 0.04 * (high - low) + 0.4];
-    });
-  }
-
-  function listen() {
-    div.on("plotly_click", ({ points }) => {
-      hasChosen = true;
-      set({ gene: nodes[points[0].pointNumber].gene });
-    });
-    div.on("plotly_relayout", redraw); // zooming makes room for more labels
-  }
-
-  const redraw = oncePerFrame(draw);
-  byId("show-neighbors").onclick = () => {
-    wantsNeighbors = true;
-    redraw();
-  };
-  byId("show-overview").onclick = () => {
-    wantsNeighbors = false;
-    if (!isPlaced(state.gene)) set({ gene: firstGene });
-    redraw();
-  };
-  watch(["gene", ...FILTERS], redraw);
-  new ResizeObserver(redraw).observe(div);
+  new NetworkFigure(byId("network-plot")).keyElement.id = "network-count";
+  byId("show-neighbors").onclick = () => choose({ picture: "around" });
+  byId("show-overview").onclick = () => choose({ picture: "overview" });
 }

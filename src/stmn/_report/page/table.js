@@ -4,16 +4,19 @@ const collator = new Intl.Collator("en", { numeric: true });
 
 /**
  * A column has a `title` and the `value` of a row, by which it sorts. It may have `show`, which gives a row's text or
- * element, `isNumber`, and `sortBy` in place of the value. A column with no value is only drawn.
+ * element, `isNumber`, `help`, and `sortBy` in place of the value. A column with no value is only drawn. `onRow` is
+ * called with a row that is clicked.
  */
 class Table {
-  constructor(container, columns, { pageSize = Infinity, fileName = null, empty = "No rows." } = {}) {
-    Object.assign(this, { container, columns, pageSize, fileName, empty, sorted: null, direction: 1 });
+  constructor(container, columns, { pageSize = Infinity, fileName = null, empty = "No rows.", onRow = null } = {}) {
+    container.classList.add("rows");
+    Object.assign(this, { container, columns, pageSize, fileName, empty, onRow, sorted: null, direction: 1 });
   }
 
   setRows(rows) {
     this.rows = [...rows];
     this.page = 0;
+    this.container.style.minHeight = "";
     if (this.sorted) {
       const key = this.sorted.sortBy ?? this.sorted.value;
       const isMissing = (value) => value === null || Number.isNaN(value);
@@ -31,18 +34,17 @@ class Table {
     this.direction = column === this.sorted ? -this.direction : 1;
     this.sorted = column;
     this.setRows(this.rows);
-    this.container.querySelector("[aria-sort] button").focus({ preventScroll: true });
   }
 
   draw() {
-    if (!this.rows.length) return this.container.replaceChildren(element("p", { className: "small key" }, this.empty));
+    if (!this.rows.length) return refill(this.container, smallPrint(...[this.empty].flat()));
     const start = this.page ? this.page * this.pageSize : 0;
     const rows = this.rows.slice(start, start + this.pageSize);
     const head = element("tr", {}, ...this.columns.map((column) => this.heading(column)));
-    const body = rows.map((row) => element("tr", {}, ...this.columns.map((column) => this.cell(column, row))));
-    const table = element("table", {}, element("thead", {}, head), element("tbody", {}, ...body));
-    this.container.replaceChildren(element("div", { className: "table" }, table));
-    if (this.fileName || rows.length < this.rows.length) this.container.append(this.footer(start, rows.length));
+    const body = element("tbody", {}, ...rows.map((row) => this.line(row)));
+    const table = element("div", { className: "table" }, element("table", {}, element("thead", {}, head), body));
+    const hasFooter = this.fileName || rows.length < this.rows.length;
+    refill(this.container, table, hasFooter && this.footer(start, rows.length));
   }
 
   heading(column) {
@@ -52,40 +54,55 @@ class Table {
     return heading;
   }
 
-  cell(column, row) {
-    return element("td", { className: column.isNumber ? "number" : "" }, (column.show ?? column.value)(row));
+  line(row) {
+    const cell = ({ isNumber, show, value }) =>
+      element("td", { className: isNumber ? "number" : "" }, (show ?? value)(row));
+    const onclick = this.onRow && ((event) => event.target.closest("button") || this.onRow(row));
+    return element("tr", { onclick, className: this.onRow ? "clickable" : "" }, ...this.columns.map(cell));
   }
 
   footer(start, length) {
-    const button = (text, disabled, onclick) => element("button", { className: "plain", disabled, onclick }, text);
-    const turn = (step) => () => {
-      this.page += step;
-      this.draw();
+    const pageButton = (text, step, isAtEnd) => {
+      const button = plainButton(text, () => isAtEnd || this.turn(step));
+      button.setAttribute("aria-disabled", isAtEnd); // one that is truly disabled would lose the focus
+      return button;
     };
-    const total = this.rows.length;
+    const nRows = this.rows.length;
     return element(
       "div",
       { className: "controls pages" },
-      element("span", { className: "small" }, `${whole(start + 1)}–${whole(start + length)} of ${whole(total)}`),
-      this.fileName && button("Download CSV", false, () => this.download()),
-      button("Previous", start === 0, turn(-1)),
-      button("Next", start + length === total, turn(1)),
+      element("span", { className: "small" }, `${whole(start + 1)}–${whole(start + length)} of ${whole(nRows)}`),
+      this.fileName && plainButton("Download CSV", () => this.download()),
+      length < nRows && pageButton("Previous", -1, start === 0),
+      length < nRows && pageButton("Next", 1, start + length === nRows),
     );
   }
 
+  turn(step) {
+    // A short last page must not move the buttons, or what lies below them.
+    this.container.style.minHeight = `${this.container.getBoundingClientRect().height}px`;
+    this.page += step;
+    this.draw();
+  }
+
   download() {
-    const field = (value) => {
-      if (typeof value !== "string") return Number.isFinite(value) ? Number(value.toPrecision(6)) : "";
-      // The apostrophe keeps a spreadsheet from running the text as a formula.
-      return `"${value.replace(/^(?=\s*[=+\-@])/, "'").replaceAll('"', '""')}"`;
-    };
     const columns = this.columns.filter((column) => column.value);
     const rows = this.rows.map((row) => columns.map((column) => column.value(row)));
-    const lines = [columns.map((column) => column.title), ...rows].map((values) => `${values.map(field).join(",")}\n`);
-    const href = URL.createObjectURL(new Blob(["\ufeff", ...lines], { type: "text/csv" }));
-    element("a", { href, download: this.fileName }).click();
-    setTimeout(() => URL.revokeObjectURL(href), 60_000);
+    downloadCsv([columns.map((column) => column.title), ...rows], this.fileName);
   }
+}
+
+function downloadCsv(rows, fileName) {
+  const field = (value) => {
+    if (typeof value !== "string") {
+      return Number.isInteger(value) ? value : Number.isFinite(value) ? Number(value.toPrecision(6)) : "";
+    }
+    // The apostrophe keeps a spreadsheet from running the text as a formula.
+    const text = value.replace(/^(?=\s*[=+\-@])/, "'");
+    return /[",;\t\r\n]/.test(text) ? `"${text.replaceAll('"', '""')}"` : text;
+  };
+  const text = rows.map((values) => `${values.map(field).join(",")}\n`).join("");
+  download(new Blob(["\ufeff", text], { type: "text/csv" }), fileName);
 }
 
 const geneColumn = (title, geneOf) => ({
@@ -100,6 +117,7 @@ const numberColumn = (title, value, format = decimal, help = "") => ({
   isNumber: true,
   show: (row) => format(value(row)),
 });
+const qColumn = numberColumn("q-value", (row) => row.q_value, qValue);
 
 /** A dot with its interval, on a scale from `low` to `high` that holds zero. */
 function intervalBar(value, lower, upper, low, high) {
@@ -112,4 +130,11 @@ function intervalBar(value, lower, upper, low, high) {
     mark("span", lower, { width: `${place(upper) - place(lower)}%` }),
     mark("point", value),
   );
+}
+
+/** A column that draws each row's estimate between its `lower` and `upper`, on one scale for all these `rows`. */
+function intervalColumn(rows, estimateOf) {
+  const low = rows.reduce((least, row) => Math.min(least, row.lower), 0);
+  const high = rows.reduce((most, row) => Math.max(most, row.upper), 0);
+  return { title: "", show: (row) => intervalBar(estimateOf(row), row.lower, row.upper, low, high) };
 }

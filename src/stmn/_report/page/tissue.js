@@ -17,50 +17,6 @@ await Promise.all(
     ),
 );
 
-// Light to dark, so that they read without colour too: the reverse of magma, and ColorBrewer's RdBu.
-const EXPRESSION_RAMP = ["#e9e9e4", "#fecf92", "#f9795d", "#cd4071", "#802582", "#3b0f70"];
-const SCORE_RAMP = ["#2166ac", "#67a9cf", "#c6dcea", "#eeeeee", "#fbcfb6", "#e5704f", "#a50f26"];
-
-function rampColor(ramp, fraction) {
-  const place = Math.min(Math.max(fraction, 0), 1) * (ramp.length - 1);
-  const step = Math.min(Math.floor(place), ramp.length - 2);
-  const channel = (color, start) => parseInt(color.slice(start, start + 2), 16);
-  const mix = (start) =>
-    channel(ramp[step], start) * (step + 1 - place) + channel(ramp[step + 1], start) * (place - step);
-  return `rgb(${[1, 3, 5].map((start) => Math.round(mix(start)))})`;
-}
-
-/** The map of one column in the layers of maps.py, or null if it has none. */
-function valueMap(layers, column, { isSigned = false } = {}) {
-  const layer = layers.find(({ columns }) => columns.includes(column));
-  if (!layer) return null;
-  const row = layer.columns.indexOf(column);
-  const [low, high, last] = [layer.low[row], layer.high[row], layer.n_levels - 1];
-  const levels = layer.levels.subarray(row * layer.n_bins, (row + 1) * layer.n_bins);
-  const levelOf = layer.bins ? (cell) => levels[layer.bins[cell]] : (cell) => levels[cell];
-  const valueOf = (level) => low + ((high - low) * level) / last;
-  const digits = Math.min(Math.max(1 - Math.floor(Math.log10(high - low || 1)), 0), 8);
-  const colors = range(last + 1).map((level) =>
-    isSigned
-      ? rampColor(SCORE_RAMP, 0.5 + valueOf(level) / (2 * Math.max(high, -low) || 1))
-      : rampColor(EXPRESSION_RAMP, level / last),
-  );
-  return {
-    colorOf: (cell) => colors[levelOf(cell)],
-    textOf: (cell) => `${levelOf(cell) === last ? "≥" : "≈"} ${decimal(valueOf(levelOf(cell)), digits)}`,
-    legend: (unit) => [
-      element("span", {}, decimal(low, digits), rampElement(colors), decimal(high, digits)),
-      element(
-        "span",
-        {},
-        unit + (layer.bins ? `, mean of about ${Math.max(Math.round(layer.cells_per_bin), 2)} cells` : ""),
-      ),
-    ],
-  };
-}
-const rampElement = (colors) =>
-  element("i", { className: "ramp", style: { background: `linear-gradient(90deg, ${colors})` } });
-
 /** The cells as the reader now sees them, each sample about its own centre. Those in front come last in `order`. */
 function project() {
   const [tilt, turn] = isVolume ? [state.tilt, state.turn].map((degrees) => (degrees * Math.PI) / 180) : [0, 0];
@@ -101,16 +57,23 @@ function isCutAway(cell) {
 let projection = project();
 watch(["tilt", "turn"], () => (projection = project()));
 
-/** The chosen samples in the grid that draws them largest. Each tile has its sample's origin and scale, in pixels. */
-function arrange(width, height, { hasNames = true } = {}) {
+const [NAME_HEIGHT, SCALE_BAR_HEIGHT, MOST_NAMED_SAMPLES] = [20, 16, 40];
+
+/**
+ * The chosen samples in the grid that draws them largest. Each tile has its sample's origin, scale and frame, in
+ * pixels, and the width that its name may take.
+ */
+function arrangeSamples(width, height, { isBare = false } = {}) {
   const chosen = state.sample < 0 ? range(samples.length) : [state.sample];
   const boxes = chosen.map((sample) => projection.boxes[sample]);
-  const [heading, gap] = hasNames ? [samples.length > 1 && chosen.length <= 40 ? 20 : 0, 8] : [0, 2];
+  const hasText = !isBare && chosen.length <= MOST_NAMED_SAMPLES;
+  const [above, below] = [hasText && samples.length > 1 ? NAME_HEIGHT : 0, hasText ? SCALE_BAR_HEIGHT : 0];
+  const gap = isBare ? 2 : 8;
   const grids = range(chosen.length).map((column) => {
     const [nColumns, nRows] = [column + 1, Math.ceil(chosen.length / (column + 1))];
     const [across, down] = [width / nColumns, height / nRows];
     const scales = boxes.map((box) =>
-      Math.max(Math.min((across - gap) / box.width, (down - gap - heading) / box.height), 1),
+      Math.max(Math.min((across - gap) / box.width, (down - gap - above - below) / box.height), 1),
     );
     return { nColumns, across, down, scales, size: scales.reduce((sum, scale) => sum + scale) };
   });
@@ -119,14 +82,20 @@ function arrange(width, height, { hasNames = true } = {}) {
     const [box, scale] = [boxes[place], scales[place]];
     const [middle, level] = [
       ((place % nColumns) + 0.5) * across,
-      (Math.floor(place / nColumns) + 0.5) * down + heading / 2,
+      (Math.floor(place / nColumns) + 0.5) * down + (above - below) / 2,
     ];
-    const name = heading ? { x: middle, y: level - (scale * box.height) / 2, room: across } : null;
-    return { sample, scale, x: middle - scale * box.x, y: level - scale * box.y, name };
+    const [reachX, reachY] = [(scale * box.width) / 2, (scale * box.height) / 2];
+    const frame = { left: middle - reachX, right: middle + reachX, top: level - reachY, bottom: level + reachY };
+    return { sample, scale, x: middle - scale * box.x, y: level - scale * box.y, frame, nameRoom: above && across };
   });
 }
 
-/** Paint the tiles. `view` has the tiles' `left` and `top` at the canvas's corner, and the canvas pixels per unit. */
+const FADED = isVolume ? "#c8ccd218" : "#eef0f2"; // a volume must be seen through
+
+/**
+ * Paint the tiles. `view` has the tiles' `left` and `top` at the canvas's corner, and the canvas pixels per unit.
+ * Cells of no colour lie faded behind the others, or leave an image bare.
+ */
 function paint(canvas, tiles, colorOf, view, { mostCells = Infinity, hasImages = true } = {}) {
   const context = canvas.getContext("2d", { willReadFrequently: true });
   const { x, y, order } = projection;
@@ -150,12 +119,11 @@ function paint(canvas, tiles, colorOf, view, { mostCells = Infinity, hasImages =
     const stride = Math.max(Math.floor(((end - start) * tiles.length) / mostCells), 1);
     // Small discs leave a pale speckle in place of a colour, so they are widened.
     const radius = Math.max(0.45 * diameter * scale * Math.sqrt(stride), Math.min(0.75 * diameter * scale, 2.5), 0.7);
-    for (let place = start; place < end; place += stride) {
-      const cell = order[place];
+    const dot = (cell, color) => {
       const [across, down] = [left + scale * x[cell], top + scale * y[cell]];
-      if (across < -radius || down < -radius || across > width + radius || down > height + radius) continue;
-      if (isCutAway(cell)) continue;
-      context.fillStyle = colorOf(cell);
+      if (across < -radius || down < -radius || across > width + radius || down > height + radius) return;
+      if (isCutAway(cell)) return;
+      context.fillStyle = color;
       if (radius < 2 && nCells > 10_000) {
         // Much quicker than a disc, and at this size it looks the same.
         context.fillRect(across - 0.9 * radius, down - 0.9 * radius, 1.8 * radius, 1.8 * radius);
@@ -164,6 +132,10 @@ function paint(canvas, tiles, colorOf, view, { mostCells = Infinity, hasImages =
         context.arc(across, down, radius, 0, 2 * Math.PI);
         context.fill();
       }
-    }
+    };
+    const cells = order.subarray(start, end).filter((_, place) => place % stride === 0);
+    const colors = Array.from(cells, colorOf);
+    if (!(image && hasImages)) cells.forEach((cell, place) => colors[place] || dot(cell, FADED));
+    cells.forEach((cell, place) => colors[place] && dot(cell, colors[place]));
   }
 }

@@ -1,0 +1,50 @@
+// Genes and scores as colours of the cells.
+
+// Light to dark, so that they read without colour too: the reverse of magma, and ColorBrewer's RdBu.
+const EXPRESSION_RAMP = [PALE, "#fecf92", "#f9795d", "#cd4071", "#802582", "#3b0f70"];
+const SCORE_RAMP = ["#2166ac", "#67a9cf", "#c6dcea", "#eeeeee", "#fbcfb6", "#e5704f", "#a50f26"];
+
+function rampColor(ramp, fraction) {
+  const place = clamp(fraction, 0, 1) * (ramp.length - 1);
+  const step = Math.min(Math.floor(place), ramp.length - 2);
+  const channel = (color, start) => parseInt(color.slice(start, start + 2), 16);
+  const mix = (start) =>
+    channel(ramp[step], start) * (step + 1 - place) + channel(ramp[step + 1], start) * (place - step);
+  return `rgb(${[1, 3, 5].map((start) => Math.round(mix(start)))})`;
+}
+
+/**
+ * One column of the layers of maps.py, as `TissueMap.show` takes it, or null if it has no map. `placeOf` gives a
+ * cell's place among the cells of the layer, or -1.
+ */
+function valueMap(layers, column, { name, unit, isSigned = false, placeOf = (cell) => cell }) {
+  const layer = layers.find(({ columns }) => columns.includes(column));
+  if (!layer) return null;
+  const row = layer.columns.indexOf(column);
+  const [low, high, last] = [layer.low[row], layer.high[row], layer.n_levels - 1];
+  const levels = layer.levels.subarray(row * layer.n_bins, (row + 1) * layer.n_bins);
+  const levelOf = (cell) => levels[layer.bins ? layer.bins[placeOf(cell)] : placeOf(cell)];
+  const valueAt = (level) => low + ((high - low) * level) / last;
+  const digits = clamp(1 - Math.floor(Math.log10(high - low || 1)), 0, 8);
+  const colors = range(last + 1).map((level) =>
+    isSigned
+      ? rampColor(SCORE_RAMP, 0.5 + valueAt(level) / (2 * Math.max(high, -low) || 1))
+      : rampColor(EXPRESSION_RAMP, level / last),
+  );
+  const averaging = layer.bins ? `, mean of about ${Math.max(Math.round(layer.cells_per_bin), 2)} cells` : "";
+  const text = (level) => `${name} ${level === last ? "≥" : "≈"} ${decimal(valueAt(level), digits)}`;
+  return {
+    levelOf,
+    valueAt,
+    colorOf: (cell) => (placeOf(cell) < 0 ? null : colors[levelOf(cell)]),
+    textOf: (cell) => (placeOf(cell) < 0 ? null : text(levelOf(cell))),
+    key: { ramp: { colors, low: decimal(low, digits), high: decimal(high, digits), unit: unit + averaging } },
+  };
+}
+
+/** A gene's expression, in the cells for which `isShown` holds. */
+function geneMap(gene, isShown = () => true) {
+  const placeOf = (cell) => (isShown(cell) ? cell : -1);
+  const values = valueMap(data.gene_maps, gene, { name: data.genes[gene], unit: data.unit, placeOf });
+  return values ?? { key: { note: `${data.genes[gene]} was not detected, or its expression is not in the data.` } };
+}
