@@ -74,7 +74,7 @@ def test_maps_and_markers_are_those_of_the_log_normalised_counts(adata, logged, 
     assert sum(len(layer["columns"]) for layer in data["gene_maps"]) == adata.n_vars
     for layer in data["gene_maps"]:
         assert_maps_hold(layer, logged[rows], np.arange(adata.n_obs))
-    module, [layer] = data["modules"][1], data["module_maps"]
+    module, [layer] = data["networks"][0]["modules"][1], data["networks"][0]["module_maps"]
     scores = layer["levels"].reshape(-1, adata.n_obs)[module["column"]]
     assert np.corrcoef(scores, adata.obs[f"stmn_module_{module['name']}"].iloc[rows])[0, 1] > 0.98
 
@@ -129,7 +129,7 @@ def test_edges_outlast_their_genes_and_the_expression(adata, tmp_path):
         adata.X = adata.X if has_expression else None
         path = stmn.pl.report(adata, tmp_path / "report.html", gene_symbols="symbol")
         data = read_data(path)
-        shown = [data["genes"][gene] for gene in data["network"]["edges"]["gene_2"]]
+        shown = [data["genes"][gene] for gene in data["networks"][0]["edges"]["gene_2"]]
         assert shown == [name.upper() if name in adata.var_names else name for name in edges["gene_2"]]
         assert bool(data["gene_maps"]) == has_expression
         assert ("has no maps of genes" in path.read_text("utf-8")) != has_expression
@@ -144,7 +144,11 @@ def test_results_of_one_fit_are_shown_together(adata, tmp_path):
         ({"fit_key": "few"}, (10, 4, False)),
     ]:
         data = read_data(stmn.pl.report(adata, tmp_path / "report.html", **keys))
-        assert (len(data["network"]["fitted"]), len(data["domains"]["names"]), bool(data["modules"])) == expected
+        assert (
+            len(data["networks"][0]["fitted"]),
+            len(data["domains"]["names"]),
+            bool(data["networks"][0]["modules"]),
+        ) == expected
 
 
 def test_a_refusal_leaves_the_file(adata, normalized, tmp_path):
@@ -163,9 +167,9 @@ def test_results_of_the_first_release_are_shown_whole(tmp_path):
     adata = unpack("format-1-anndata-0.12.h5.gz", tmp_path)
     path = stmn.pl.report(adata, tmp_path / "report.html")
     data = read_data(path)
-    assert data["network"]["n_significant"] == len(stmn.get.edges(adata))
+    assert data["networks"][0]["n_significant"] == len(stmn.get.edges(adata))
     assert data["domains"]["names"] == list(adata.obs["stmn_domain"].cat.categories)
-    assert len(data["modules"]) == adata.var["stmn_module"].nunique()
+    assert len(data["networks"][0]["modules"]) == adata.var["stmn_module"].nunique()
     assert [comparison["kind"] for comparison in data["comparisons"]] == ["compare_networks"]
     assert "analysed with stmn 0.1.0" in path.read_text("utf-8")
     assert "corrected for depth" not in path.read_text("utf-8")

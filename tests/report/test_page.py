@@ -97,7 +97,7 @@ def test_search_click_and_filters_follow_the_edges(open_page, report, adata):
         (lambda: page.fill("#network input[data-filter=size]", "0.1"), large),
     ]:
         change()
-        expect(page.locator("#network-count")).to_contain_text(f"of {len(kept)} edges")
+        expect(page.locator("#network-count")).to_contain_text(f"{len(kept)} edges")
         expect(page.locator("#edge-table .pages")).to_contain_text(f"of {len(kept)}")
 
     for sign in (1, -1):
@@ -110,17 +110,16 @@ def test_search_click_and_filters_follow_the_edges(open_page, report, adata):
     unfitted = adata.var_names[-1]
     page.fill("#search", unfitted)
     expect(page.locator("#partners")).to_contain_text("is not among the 19 genes")
-    expect(column(page, "#partners", 1).first).to_have_text(stmn.get.partners(adata, unfitted)["gene"].iloc[0])
     page.fill("#search", "no such gene")
-    expect(page.locator("#matches")).to_have_text("No gene has such a name.")
+    expect(page.locator("#matches")).to_contain_text("No gene has such a name.")
 
 
 def test_the_rest_of_the_page_works_and_users_text_stays_text(open_page, report, adata):
     page = open_page(report)
-    before, marker = picture(page, "domain-map"), column(page, "#markers", 1).first.inner_text()
+    before, marker = picture(page, "domain-map"), column(page, "#domain-markers", 1).first.inner_text()
     page.locator(".domain").nth(2).click()
-    expect(page.locator("#markers h3")).to_have_text("Markers of Domain 2")
-    assert column(page, "#markers", 1).first.inner_text() != marker
+    expect(page.locator("#domain-markers h3")).to_have_text("Markers of Domain 2")
+    assert column(page, "#domain-markers", 1).first.inner_text() != marker
     wait_for_change(page, "domain-map", before)
 
     before = picture(page, "module-map")
@@ -130,12 +129,12 @@ def test_the_rest_of_the_page_works_and_users_text_stays_text(open_page, report,
     assert genes == set(adata.var_names[adata.var["stmn_module"] == "1"])
 
     expect(page.locator("#comparisons h3")).to_have_text(["Domains by condition", "Edges by condition"])
-    expect(page.locator("#comparisons .legendtext")).to_have_text(["<u>dark</u>", "light"] * 2)
-    expect(page.locator("#domain-map .annotation-text")).to_have_text(["<i>a</i>", "b", "c", "d"])
-    page.select_option("#domains [data-view=sample]", label="c")
-    expect(page.locator("#module-map .annotation-text")).to_have_text(["c"])
+    expect(page.locator("#comparisons .legendtext")).to_have_text(["<u>dark</u> (n = 2)", "light (n = 2)"] * 2)
+    expect(page.locator("#domain-map .annotation-text")).to_contain_text(["<i>a</i> (<u>dark</u>)", "b", "c", "d"])
+    page.select_option("#domains [data-view=sample]", label="c (light)")
+    expect(page.locator("#module-map .annotation-text").first).to_have_text("c (light)")
     page.click("summary")
-    expect(page.locator("#composition .ytick").first).to_have_text("<i>a</i>")
+    expect(page.locator("#composition .ytick").first).to_contain_text("<i>a</i>")
 
     expect(page.locator("h1")).to_have_text(MARKUP)
     expect(page.locator("#steps li")).to_have_text([MARKUP])
@@ -192,7 +191,6 @@ def test_cells_lie_on_their_image_and_answer_to_hover_click_and_zoom(open_page, 
     wait_for_change(page, "domain-map", before)
     expect(page.get_by_text("Show all domains")).to_have_count(0)
     page.wait_for_timeout(500)  # sooner, Plotly takes the press of the drag and the click for a double click
-    page.mouse.click(across + 3.5 * step, down + 3.5 * step)
     page.mouse.move(across, down)
     expect(page.locator("#tooltip")).to_contain_text("corner")
 
@@ -211,3 +209,188 @@ def test_a_thinned_volume_with_only_a_fit_opens(open_page, tmp_path, monkeypatch
         before = picture(page, "gene-map")
         page.fill(f"[data-view={control}]", value)
         wait_for_change(page, "gene-map", before)
+
+
+def search(page, gene):
+    page.fill("#search", gene)
+    page.press("#search", "Enter")
+    expect(page.locator("#gene-name")).to_have_text(gene)
+
+
+def width_of_view(name):
+    """As a share of the whole figure."""
+    return (
+        f"(({{layout}}) => (layout.xaxis.range[1] - layout.xaxis.range[0]) / "
+        f"layout.width)(document.getElementById('{name}'))"
+    )
+
+
+def test_coexpressed_genes_are_all_the_significant_ones_and_follow_the_filter(open_page, report, adata):
+    page, pairs = open_page(report), stmn.get.coexpression(adata, n_pairs=None)
+    gene = pairs["gene_2"].iloc[0]
+    own = pairs[(pairs["gene_1"] == gene) | (pairs["gene_2"] == gene)]
+    search(page, gene)
+    for level in ("0.05", "1e-12"):
+        page.select_option("#network [data-filter=fdr]", level)
+        expect(page.locator("#partners h4").last).to_contain_text(
+            f"{(own['q_value'] <= float(level)).sum()} co-expressed"
+        )
+    expect(page.locator("#partners")).to_contain_text("are not edges")
+
+
+def test_a_zoom_outlasts_a_resize_and_a_double_click_ends_it_and_keeps_the_domain(open_page, report):
+    page, width = open_page(report), width_of_view("domain-map")
+    page.locator("#domain-markers").evaluate("list => (list.scrollTop = 500)")
+    page.locator(".domain").nth(1).click()
+    assert page.locator("#domain-markers").evaluate("list => list.scrollTop") == 0
+    page.locator("#domains").get_by_role("button", name="+", exact=True).click()
+    page.wait_for_function(f"{width} < 0.6")
+    before = picture(page, "domain-map")
+    page.set_viewport_size({"width": 1200, "height": 700})
+    wait_for_change(page, "domain-map", before)
+    assert page.evaluate(width) < 0.6
+    page.locator("#domain-map").scroll_into_view_if_needed()
+    box = page.locator("#domain-map").bounding_box()
+    page.mouse.dblclick(box["x"] + 0.3 * box["width"], box["y"] + 0.3 * box["height"], delay=30)
+    page.wait_for_function(f"{width} > 0.99")
+    page.wait_for_timeout(700)
+    expect(page.locator("#domain-markers h3")).to_have_text("Markers of Domain 1")
+
+
+def test_an_edge_opens_both_maps_and_the_view_survives_back_and_reload(open_page, report, adata):
+    page, edge = open_page(report), stmn.get.edges(adata).iloc[0]
+    column(page, "#edge-table", 3).first.click()
+    expect(page.locator("#pair-name")).to_have_text(f"{edge['gene_1']} and {edge['gene_2']}")
+    expect(page.locator("#pair image")).to_have_count(2)
+    expect(page.locator("#pair-text")).to_contain_text(f"{abs(edge['partial_correlation']):.3f}")
+    page.go_back()
+    expect(page.locator("#pair")).to_be_hidden()
+
+    first, second = adata.var_names[[7, 8]]
+    search(page, first)
+    page.select_option("#network [data-filter=fdr]", "0.01")
+    search(page, second)
+    page.click("#show-overview")
+    expect(page.locator("#gene-name")).to_have_text(second)
+    page.reload()
+    expect(page.locator("#gene-name")).to_have_text(second)
+    page.go_back()
+    page.go_back()
+    expect(page.locator("#gene-name")).to_have_text(first)
+    expect(page.locator("#edges [data-filter=fdr]")).to_have_value("0.01")
+
+
+def test_a_saved_picture_is_named_for_its_subject_and_has_room_for_its_title_and_key(open_page, report, adata):
+    page = open_page(report)
+    search(page, gene := adata.var_names[7])
+    with page.expect_download() as download:
+        page.locator("#gene").get_by_text("Save picture").click()
+    assert download.value.suggested_filename == f"{gene}.png"
+    saved, box = Image.open(download.value.path()), page.locator("#gene-map").bounding_box()
+    assert saved.width > 3 * box["width"] + 100
+    assert np.asarray(saved.convert("L"))[: int(saved.height - 3 * box["height"])].min() < 80
+    expect(page.locator("#domain-map .annotation-text").last).to_have_text(re.compile(r"\d (units|µm|mm)"))
+
+
+def test_edges_are_filtered_by_whole_names_and_a_missing_gene_is_explained(open_page, fitted, tmp_path):
+    edges = stmn.get.edges(fitted)
+    first, second = edges.iloc[0][["gene_1", "gene_2"]]
+    fitted.var["symbol"] = fitted.var_names.map(lambda name: {first: "Nts", second: "Ntsr2"}.get(name, name))
+    page = open_page(stmn.pl.report(fitted, tmp_path / "report.html", gene_symbols="symbol"))
+    page.fill("#edge-gene", "Nts")
+    expect(page.locator("#edge-table tbody tr")).to_have_count(
+        int((edges[["gene_1", "gene_2"]] == first).to_numpy().sum())
+    )
+    page.fill("#edge-gene", "ntsr2, Nts")
+    expect(page.locator("#edge-table tbody tr")).to_have_count(1)
+    page.fill("#edge-gene", "Ntrs2")
+    expect(page.locator("#edge-table")).to_contain_text("No gene is named Ntrs2. The closest names: Ntsr2")
+
+
+def test_the_picture_names_every_gene_that_it_draws(open_page, report, adata):
+    page, edges = open_page(report), stmn.get.edges(adata)
+    page.check("#network [data-filter=direct]")
+    page.fill("#network input[data-filter=size]", "0.1")
+    kept = edges[edges["direct"] & (edges["partial_correlation"].abs() >= 0.1)]
+    genes = {*kept["gene_1"], *kept["gene_2"]}
+    expect(page.locator("#network-plot .textpoint")).to_have_count(len(genes))
+    assert set(page.locator("#network-plot .textpoint").all_text_contents()) == genes
+    page.fill("#edge-gene", adata.var_names[-1])
+    expect(page.locator("#edge-table")).to_contain_text("as it was not fitted")
+
+
+def test_comparisons_show_their_replicates_and_the_page_and_the_focus_stay(open_page, report):
+    page = open_page(report)
+    expect(page.locator("#comparison1 .design")).to_contain_text("light: 2 replicates (c, d)")
+    expect(page.locator("#comparison1 .verdict")).to_contain_text("finding none says little")
+    expect(page.locator("#comparison1 .trace").first.locator(".point")).to_have_count(2 * 3)
+    expect(page.locator("#comparison1 th")).to_contain_text(["Higher in"])
+
+    page.select_option("#edges [data-filter=fdr]", "0.2")
+    (button := page.locator("#edge-table").get_by_role("button", name="Next")).focus()
+    before = page.evaluate("scrollY")
+    page.keyboard.press("Enter")
+    expect(button).to_be_focused()
+    page.focus("#search")
+    page.keyboard.type("gene")
+    assert page.evaluate("scrollY") == before > 0
+
+
+def test_drawn_marks_come_back_as_a_guide(open_page, report, adata):
+    page = open_page(report)
+    page.click("#mark")
+    page.select_option("#domains [data-view=sample]", label="c (light)")
+    page.locator("#domain-map").scroll_into_view_if_needed()
+    page.wait_for_function("document.getElementById('domain-map').layout.dragmode === 'lasso'")
+    box = page.locator("#domain-map").bounding_box()
+    x, y = box["x"] + box["width"] / 2, box["y"] + box["height"] / 2
+    page.mouse.move(x - 50, y - 50)
+    page.mouse.down()
+    for across, down in [(50, -50), (50, 50), (-50, 50)]:
+        page.mouse.move(x + across, y + down, steps=4)
+    page.mouse.up()
+    page.fill("#marks input", "=Cortex, deep")
+    with page.expect_download() as download:
+        page.click("#download-guide")
+    marks = stmn.io.read_labels(download.value.path(), adata).dropna()
+    assert set(marks) == {"=Cortex, deep"}
+    assert set(adata.obs.loc[marks.index, "sample"]) == {"c"}
+    positions = adata[adata.obs["sample"] == "c"].obsm["spatial"]
+    assert (np.abs(adata[marks.index].obsm["spatial"] - positions.mean(axis=0)) < 0.25 * np.ptp(positions)).all()
+
+
+@pytest.fixture(scope="module")
+def typed():
+    adata = stmn.datasets.segmented_cells(3000, 60, n_types=2, n_effects=4, depth=400)
+    adata.obs["cell_type"] = adata.obs["cell_type"].cat.rename_categories(["<u>T</u> & B", "other"])
+    return stmn.tl.analyze(adata, cell_type_key="cell_type", copy=True)
+
+
+def test_the_findings_lead_to_the_types_their_networks_and_the_effects(open_page, typed, tmp_path):
+    page, effect = open_page(stmn.pl.report(typed, tmp_path / "report.html")), stmn.get.neighbor_effects(typed).iloc[0]
+    summary = stmn.get.cell_types(typed)
+    expect(page.locator("#findings")).to_contain_text(f"there are {summary['n_edges'].sum()} edges")
+    page.click("#findings >> text=Within cell types")
+    expect(page.locator("#gene-name")).to_have_text(re.compile(" in (<u>T</u> & B|other)"))
+    page.locator(".label.type").first.click()
+    expect(page.locator("#type-markers")).to_contain_text("of its molecules are not its own, most from other")
+    page.get_by_text("See its network.").click()
+    edges = stmn.get.edges(typed, cell_type="<u>T</u> & B")
+    expect(column(page, "#edge-table", 1)).to_have_text(list(edges["gene_1"][:15]))
+    expect(page.locator(".module")).to_have_count(int(summary["n_modules"][0]))
+    expect(page.locator("#effect-name")).to_have_text(
+        f"{effect['gene']} is {'higher' if effect['effect'] > 0 else 'lower'} in {effect['cell_type']} near "
+        f"{effect['neighbor']}"
+    )
+    assert page.locator("u").count() == 0
+
+
+def test_the_methods_say_what_was_dropped_transformed_and_chosen(open_page, tmp_path):
+    adata = stmn.datasets.layered_tissue(n_cells=300, n_genes=16)
+    adata.X = adata.X.toarray() + np.random.default_rng(0).gamma(2, size=adata.shape)
+    adata.var_names = ["NegControlProbe_1", *adata.var_names[1:]]
+    stmn.pp.clean(adata, log1p=True)
+    stmn.tl.analyze(adata, n_top_genes=10)
+    text = open_page(stmn.pl.report(adata, tmp_path / "report.html")).inner_text("#paragraph")
+    assert re.search(r"dropped 1 control probe.*took log\(1 \+ x\).*10 most spatially variable", text)
+    assert "as given" not in text

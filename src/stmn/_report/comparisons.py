@@ -101,6 +101,7 @@ def _rows(contents: Contents, step: Step, table: pd.DataFrame, most: int) -> lis
         table = table.head(min(most, max((table["q_value"] <= contents.fdr).sum(), _N_CHARTED)))
     if step.kind == "compare_genes":
         for values in replicate_expression(adata, table.head(_N_CHARTED), None, step.key, None):
+            values["value"] /= values["value"][values["group"].isin(groups)].max() or 1  # so that genes share an axis
             dots.append([values[values["group"] == group].set_index("replicate")["value"] for group in groups])
     genes = {name: contents.genes.get_indexer(table[name]) for name in ("gene", "gene_1", "gene_2") if name in table}
     rows = _records(table.assign(**genes).drop(columns=["p_value", "group_1", "group_2"]))

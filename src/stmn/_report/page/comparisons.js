@@ -56,7 +56,7 @@ const COMPARISONS = {
     charted: (rows) => rows.slice(0, ROWS_PER_PAGE),
     label: (row) => data.genes[row.gene],
     estimate: (row, side) => total(row.replicates[side].map(([, value]) => value)) / row.replicates[side].length,
-    axis: { title: { text: "Counts per cell" }, type: "log", dtick: 1, hoverformat: ".3g" },
+    axis: { title: { text: "Share of the gene's highest replicate" }, tickformat: ".0%", hoverformat: ".1%" },
     change: (row) => row.log2_fold_change,
     columns: () => [geneColumn("Gene", (row) => row.gene), numberColumn("log2 fold change", (row) => row.log2_fold_change)],
   },

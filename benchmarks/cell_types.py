@@ -1,0 +1,218 @@
+"""Spill-over, the networks inside cell types, the effects of neighbours, and automatic types.
+
+`simulation` needs only the repository. `tissues` and `types` read the public data, and judge them by a list of known
+markers and programs that the package never sees.
+"""
+
+import logging
+import warnings
+from itertools import combinations
+from unittest import mock
+
+import anndata as ad
+import numpy as np
+import pandas as pd
+from scipy import stats
+from scipy.spatial import KDTree
+from sklearn.metrics import adjusted_rand_score
+
+import stmn
+from benchmarks.common import DATA, REFERENCE, argument_parser, prepare, print_table, read_data
+from stmn._input.dataset import open_dataset
+
+LINEAGES = {
+    "xenium_breast": {
+        "Tumour": "epithelial",
+        "T_Cell": "lymphocyte",
+        "Stromal": "fibroblast",
+        "Macrophage": "myeloid",
+        "Endothelial": "endothelial",
+    },
+    "cosmx_lung9": {
+        "tumour": "epithelial",
+        "T cell": "lymphocyte",
+        "fibroblast": "fibroblast",
+        "macrophage": "myeloid",
+        "plasma": "plasma",
+    },
+    "xenium_mouse_brain": {
+        name: name for name in ("excitatory", "inhibitory", "astrocyte", "oligodendrocyte", "endothelial", "microglia")
+    },
+}
+"""The types that are judged, and the lineage of each in the list of known genes."""
+METHODS = "stmn", "each type fitted alone", "correlation in each type"
+N_TOP_EDGES = 20
+
+
+def edges_by_type(adata: ad.AnnData, types: list[str], method: str) -> dict[str, pd.DataFrame]:
+    """The significant edges of each type, strongest first. For `stmn`, the networks must be stored."""
+    if method == "stmn":
+        return {name: stmn.get.edges(adata, cell_type=name) for name in types}
+    found = {}
+    for name in types:
+        own = prepare(
+            ad.AnnData(adata.X, var=adata.var[[]], obsm={"spatial": adata.obsm["spatial"]})[
+                (adata.obs["cell_type"] == name).to_numpy()
+            ]
+        )
+        if method == METHODS[1]:
+            found[name] = stmn.get.edges(stmn.tl.fit(own, progress=False, store_obsp=False, copy=True))
+            continue
+        table = pd.DataFrame(combinations(own.var_names, 2), columns=["gene_1", "gene_2"])
+        table["partial_correlation"] = r = np.corrcoef(own.to_df().T)[np.triu_indices(own.n_vars, 1)]
+        q_values = stats.false_discovery_control(2 * stats.norm.sf(np.abs(np.arctanh(r)) * np.sqrt(own.n_obs - 3)))
+        found[name] = table[q_values <= 0.05].sort_values("partial_correlation", key=np.abs, ascending=False)
+    return found
+
+
+def simulated_networks(seed: int) -> list[dict[str, object]]:
+    """Each method on cells with planted networks, and on cells with none."""
+    planted, null = (stmn.datasets.segmented_cells(modules=modules, rng=seed) for modules in (True, False))
+    for adata in (planted, null):
+        stmn.tl.cell_type_networks(adata, "cell_type", progress=False)
+    types, truth, records = list(planted.obs["cell_type"].cat.categories), planted.uns["truth"]["edges"], []
+    links = {(row.cell_type, frozenset((row.gene_1, row.gene_2))) for row in truth.itertuples()}
+    inside = {
+        (name, frozenset(pair))
+        for (name, _), own in truth.groupby(["cell_type", "module"], observed=True)
+        for pair in combinations({*own["gene_1"], *own["gene_2"]}, 2)
+    }
+    for method in METHODS:
+        tables = edges_by_type(planted, types, method)
+        found = {
+            (name, frozenset(pair)) for name, own in tables.items() for pair in own[["gene_1", "gene_2"]].to_numpy()
+        }
+        n_false = sum(map(len, edges_by_type(null, types, method).values()))
+        scores = {
+            "outside the modules": len(found - inside) / max(len(found), 1),
+            "power": len(found & links) / len(links),
+        }
+        records.append({"method": method, **scores, "edges with no network": float(n_false)})
+    return records
+
+
+def simulated_spillover(seed: int) -> dict[str, float]:
+    """The share of molecules that is called foreign, and the planted effects of neighbours."""
+    clean = stmn.datasets.segmented_cells(spillover=0, rng=seed)
+    parts = np.random.default_rng(seed).integers(3, size=clean.n_obs).astype(str)
+    clean.obs["split"] = np.where(clean.obs["cell_type"] == "type_1", parts, clean.obs["cell_type"])
+    shares = [
+        stmn.tl.spillover(clean, key, progress=False, copy=True).obs["stmn_spillover"].mean()
+        for key in ("cell_type", "split")
+    ]
+    adata = stmn.datasets.segmented_cells(n_effects=10, rng=seed)
+    stmn.tl.neighbor_effects(adata, "cell_type", progress=False)
+    truth, found = (
+        set(map(tuple, table[["cell_type", "neighbor", "gene"]].to_numpy()))
+        for table in (adata.uns["truth"]["effects"], stmn.get.neighbor_effects(adata))
+    )
+    responding = {effect[::2] for effect in truth}
+    return {
+        "foreign where none is": shares[0],
+        "the same, one type split in three": shares[1],
+        "true foreign share": adata.layers["foreign"].sum() / adata.X.sum(),
+        "estimated": 1 - adata.layers["stmn_own"].sum() / adata.X.sum(),
+        "effects found": len(found & truth) / len(truth),
+        "reported on genes with no effect": sum(effect[::2] not in responding for effect in found) / max(len(found), 1),
+    }
+
+
+def read_cells(name: str) -> ad.AnnData:
+    """The counts of the cells that have a type and ten molecules."""
+    adata = read_data(name)
+    if (path := DATA / "cell_types" / f"{name}.csv.gz").exists():
+        adata.obs["cell_type"] = pd.read_csv(path, dtype=str, index_col="cell")["cell_type"].astype("category")
+    adata = adata[:, ~adata.var["control"]] if "control" in adata.var else adata
+    adata = adata[adata.obs["cell_type"].notna() & (np.ravel(adata.X.sum(axis=1)) >= 10)].copy()
+    adata.X = adata.X.astype(np.float32)
+    return adata
+
+
+def judge_tissue(name: str) -> tuple[list[dict[str, object]], dict[str, object]]:
+    """A record for each method's edges, and one for the molecules and the effects of neighbours."""
+    known = pd.read_csv(REFERENCE / "known_genes.csv", index_col="gene")
+    lineage, program = (known.loc[known["kind"] == kind, "name"] for kind in ("lineage", "program"))
+    adata, types = read_cells(name), LINEAGES[name]
+
+    def is_foreign(genes: pd.Series, cell_type: str) -> np.ndarray:
+        return genes.astype(str).map(lineage).fillna(types[cell_type]).to_numpy() != types[cell_type]
+
+    dataset = open_dataset(adata)  # so that the steps share the types' fits, as in `tl.analyze`
+    stmn.tl.cell_type_networks(dataset, "cell_type", progress=False)
+    records = []
+    for method in METHODS:
+        counts = np.zeros(3, dtype=int)
+        for cell_type, table in edges_by_type(adata, list(types), method).items():
+            first, second = (
+                table.loc[table["partial_correlation"] > 0, end].astype(str) for end in ("gene_1", "gene_2")
+            )
+            foreign = is_foreign(first, cell_type) | is_foreign(second, cell_type)
+            in_program = (first.map(program) == second.map(program)) & ~foreign
+            counts += len(foreign[:N_TOP_EDGES]), foreign[:N_TOP_EDGES].sum(), in_program.sum()
+        columns = dict(zip(("top edges", "with a foreign marker", "edges in known programs"), counts, strict=True))
+        records.append({"method": method, "tissue": name, **columns})
+
+    molecules, genes = np.zeros((2, 2)), adata.var_names.to_series()
+    for cell_type, own in types.items():
+        cells = (adata.obs["cell_type"] == cell_type).to_numpy()
+        for row, chosen in enumerate([is_foreign(genes, cell_type), (genes.map(lineage) == own).to_numpy()]):
+            molecules[row] += [matrix[cells][:, chosen].sum() for matrix in (adata.layers["stmn_own"], adata.X)]
+    removed = 1 - molecules[:, 0] / molecules[:, 1]
+
+    stmn.tl.neighbor_effects(dataset, "cell_type", progress=False)
+    effects = stmn.get.neighbor_effects(adata)
+    rises = np.concatenate(
+        [is_foreign(effects["gene"][(effects["cell_type"] == own) & (effects["effect"] > 0)], own) for own in types]
+    )
+    positions = adata.obsm["spatial"] - adata.obsm["spatial"].min(axis=0)
+    elsewhere = KDTree(positions).query((positions + positions.max(axis=0) / 3) % positions.max(axis=0))[1]
+    with mock.patch(
+        "stmn.tl._neighbor_effects._shares", lambda sample, cells: sample.neighbor_shares(elsewhere[cells])
+    ):
+        stmn.tl.neighbor_effects(dataset, "cell_type", progress=False)
+    return records, {
+        "tissue": name,
+        "foreign markers removed": removed[0],
+        "own markers removed": removed[1],
+        "effects": len(effects),
+        "rises that are a foreign marker": f"{rises.sum()} of {len(rises)}",
+        "effects with moved neighbourhoods": len(stmn.get.neighbor_effects(adata)),
+    }
+
+
+def automatic_types(name: str) -> dict[str, object]:
+    """The agreement with the published types."""
+    adata = read_cells(name)
+    stmn.tl.cell_types(adata, progress=False)
+    published, found = adata.obs["cell_type"], adata.obs["stmn_cell_type"]
+    score = adjusted_rand_score(published.cat.codes, found.cat.codes)
+    return {"tissue": name, "published types": published.nunique(), "found": found.nunique(), "ARI": score}
+
+
+def main() -> None:
+    """Print the tables."""
+    parser = argument_parser(__doc__)
+    parser.add_argument("parts", nargs="*", default=["simulation", "tissues", "types"])
+    options = parser.parse_args()
+    warnings.simplefilter("ignore")
+    logging.getLogger("stmn").setLevel("ERROR")
+    if "simulation" in options.parts:
+        seeds = range(20, 21 if options.quick else 23)
+        runs = pd.DataFrame(record for seed in seeds for record in simulated_networks(seed))
+        print_table("Simulated networks", runs.groupby("method", sort=False).mean())
+        print_table(
+            "Simulated spill-over and effects", pd.DataFrame(map(simulated_spillover, seeds)).mean().to_frame().T
+        )
+    if "tissues" in options.parts:
+        edges, others = zip(*map(judge_tissue, list(LINEAGES)[: 1 if options.quick else None]), strict=True)
+        print_table("Edges in real tissues", pd.DataFrame(record for own in edges for record in own))
+        print_table("Molecules and effects in real tissues", pd.DataFrame(others))
+    if "types" in options.parts:
+        print_table(
+            "Automatic types",
+            pd.DataFrame(map(automatic_types, ["xenium_breast", "cosmx_lung_subset", "seqfish_embryos"])),
+        )
+
+
+if __name__ == "__main__":
+    main()
