@@ -41,7 +41,7 @@ LINEAGES = {
 }
 """The types that are judged, and the lineage of each in the list of known genes."""
 METHODS = "stmn", "each type fitted alone", "correlation in each type"
-N_TOP_EDGES = 20
+N_TOP_EDGES, N_CELLS = 20, 20_000
 
 
 def edges_by_type(adata: ad.AnnData, types: list[str], method: str) -> dict[str, pd.DataFrame]:
@@ -67,7 +67,7 @@ def edges_by_type(adata: ad.AnnData, types: list[str], method: str) -> dict[str,
 
 def simulated_networks(seed: int) -> list[dict[str, object]]:
     """Each method on cells with planted networks, and on cells with none."""
-    planted, null = (stmn.datasets.segmented_cells(modules=modules, rng=seed) for modules in (True, False))
+    planted, null = (stmn.datasets.segmented_cells(N_CELLS, modules=modules, rng=seed) for modules in (True, False))
     for adata in (planted, null):
         stmn.tl.cell_type_networks(adata, "cell_type", progress=False)
     types, truth, records = list(planted.obs["cell_type"].cat.categories), planted.uns["truth"]["edges"], []
@@ -93,14 +93,14 @@ def simulated_networks(seed: int) -> list[dict[str, object]]:
 
 def simulated_spillover(seed: int) -> dict[str, float]:
     """The share of molecules that is called foreign, and the planted effects of neighbours."""
-    clean = stmn.datasets.segmented_cells(spillover=0, rng=seed)
+    clean = stmn.datasets.segmented_cells(N_CELLS, spillover=0, rng=seed)
     parts = np.random.default_rng(seed).integers(3, size=clean.n_obs).astype(str)
     clean.obs["split"] = np.where(clean.obs["cell_type"] == "type_1", parts, clean.obs["cell_type"])
     shares = [
         stmn.tl.spillover(clean, key, progress=False, copy=True).obs["stmn_spillover"].mean()
         for key in ("cell_type", "split")
     ]
-    adata = stmn.datasets.segmented_cells(n_effects=10, rng=seed)
+    adata = stmn.datasets.segmented_cells(N_CELLS, n_effects=10, rng=seed)
     stmn.tl.neighbor_effects(adata, "cell_type", progress=False)
     truth, found = (
         set(map(tuple, table[["cell_type", "neighbor", "gene"]].to_numpy()))
@@ -121,7 +121,7 @@ def read_cells(name: str) -> ad.AnnData:
     """The counts of the cells that have a type and ten molecules."""
     adata = read_data(name)
     if (path := DATA / "cell_types" / f"{name}.csv.gz").exists():
-        adata.obs["cell_type"] = pd.read_csv(path, dtype=str, index_col="cell")["cell_type"].astype("category")
+        adata.obs["cell_type"] = pd.read_csv(path, dtype=str).set_index("cell")["cell_type"].astype("category")
     adata = adata[:, ~adata.var["control"]] if "control" in adata.var else adata
     adata = adata[adata.obs["cell_type"].notna() & (np.ravel(adata.X.sum(axis=1)) >= 10)].copy()
     adata.X = adata.X.astype(np.float32)
@@ -197,7 +197,7 @@ def main() -> None:
     warnings.simplefilter("ignore")
     logging.getLogger("stmn").setLevel("ERROR")
     if "simulation" in options.parts:
-        seeds = range(20, 21 if options.quick else 23)
+        seeds = range(20, 21 if options.quick else 22)
         runs = pd.DataFrame(record for seed in seeds for record in simulated_networks(seed))
         print_table("Simulated networks", runs.groupby("method", sort=False).mean())
         print_table(

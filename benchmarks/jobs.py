@@ -9,16 +9,19 @@ import logging
 import resource
 import sys
 import time
+import tracemalloc
 import warnings
 from collections.abc import Callable
 from functools import partial
 
 import anndata as ad
 import numpy as np
+import psutil
 import scanpy as sc
 from threadpoolctl import threadpool_limits
 
 import stmn
+from benchmarks.common import read_data
 from benchmarks.speed_tissues import simulated
 
 _MOST_PCA_GENES = 2000
@@ -35,9 +38,12 @@ def seconds(work: Callable[[], object], repeats: int = 1) -> float:
     return float(np.median(times))
 
 
-def peak_bytes() -> int:
-    """The most memory that this process has held."""
-    with contextlib.suppress(OSError), open("/proc/self/status") as status:  # Linux's `ru_maxrss` counts the parent's
+def peak_bytes(process: int | str = "self") -> int:
+    """The most memory that a process has held, by default this one."""
+    with (
+        contextlib.suppress(OSError),
+        open(f"/proc/{process}/status") as status,
+    ):  # Linux's `ru_maxrss` counts the parent's
         return 1024 * next(int(line.split()[1]) for line in status if line.startswith("VmHWM"))
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
@@ -55,6 +61,20 @@ def pca_and_neighbors(adata: ad.AnnData) -> None:
         sc.pp.highly_variable_genes(adata, n_top_genes=_MOST_PCA_GENES)
     sc.pp.pca(adata)
     sc.pp.neighbors(adata)
+
+
+def analysis(adata: ad.AnnData) -> None:
+    """Every step that suits the data."""
+    stmn.tl.analyze(adata, progress=False)
+
+
+def clustering(adata: ad.AnnData) -> None:
+    """Scanpy's usual way from counts to clusters and their markers."""
+    sc.pp.normalize_total(adata)
+    sc.pp.log1p(adata)
+    pca_and_neighbors(adata)
+    sc.tl.leiden(adata, flavor="igraph", n_iterations=2)
+    sc.tl.rank_genes_groups(adata, "leiden")
 
 
 def banksy_and_leiden(adata: ad.AnnData) -> None:
@@ -100,6 +120,57 @@ def in_turns(*paths: str) -> dict[str, list[float]]:
     return results
 
 
+def whole_analysis(*names: str) -> dict[str, list[float]]:
+    """For each public tissue, the times of `tl.analyze` and of Scanpy's clustering, from the same counts."""
+    for job in (analysis, clustering):
+        job(stmn.datasets.segmented_cells(9000, 110))
+    tissues = {name: stmn.pp.clean(read_data(name), copy=True) for name in names}
+    return {
+        name: [seconds(partial(job, adata.copy())) for job in (analysis, clustering)] for name, adata in tissues.items()
+    }
+
+
+def command(n_cells: str, n_genes: str, folder: str) -> dict[str, float]:
+    """The time and the peak memory of `stmn run` on simulated segmented cells."""
+    adata = stmn.datasets.segmented_cells(int(n_cells), int(n_genes), n_types=8)
+    del adata.layers["foreign"]
+    adata.write_h5ad(f"{folder}/cells.h5ad")
+    del adata
+    arguments = [sys.executable, "-m", "stmn", "run", f"{folder}/cells.h5ad", "-o", f"{folder}/results", "--overwrite"]
+    start, job = time.perf_counter(), psutil.Popen(arguments, stdout=sys.stderr)
+    peak = 0
+    while job.poll() is None:
+        with contextlib.suppress(StopIteration):  # it has just ended
+            peak = peak_bytes(job.pid)
+        time.sleep(0.5)
+    if job.returncode:
+        raise SystemExit(job.returncode)
+    return {"seconds": time.perf_counter() - start, "GB": peak / 1e9}
+
+
+def many_samples(n_samples: str) -> dict[str, float]:
+    """The job on so many samples of 100 cells and 50 genes, and on a tenth of them."""
+    fit_and_domains(simulated(1000, 50, 10))
+    few, many = (
+        seconds(partial(fit_and_domains, simulated(100 * n, 50, n))) for n in (int(n_samples) // 10, int(n_samples))
+    )
+    return {f"seconds for {n_samples} samples": many, "over those for a tenth": many / few}
+
+
+def many_groups(folder: str) -> dict[str, float]:
+    """The peak memory of comparing 30 groups on 300 genes in 3,000 cells, and of writing the report."""
+    adata = stmn.datasets.layered_tissue(n_cells=3000, n_genes=300)
+    adata.obs["group"] = (np.arange(3000) % 30).astype(str)
+    stmn.tl.fit(adata, progress=False)
+    stmn.tl.compare_networks(adata, "group", progress=False)
+    tracemalloc.start()
+    stmn.pl.report(adata, f"{folder}/report.html")
+    return {
+        "GB allocated by the report": tracemalloc.get_traced_memory()[1] / 1e9,
+        "GB of the process": peak_bytes() / 1e9,
+    }
+
+
 def second_thread(path: str) -> dict[str, float]:
     """The speed-up from a second thread, for the job and for a large matrix product, taken in turns."""
     fit_and_domains(simulated(10_000, 300))
@@ -135,4 +206,4 @@ def serve(jobs: list[Callable[..., dict]]) -> None:
 
 
 if __name__ == "__main__":
-    serve([alone, first, in_turns, second_thread, under_cap])
+    serve([alone, first, in_turns, whole_analysis, command, many_samples, many_groups, second_thread, under_cap])

@@ -90,6 +90,25 @@ class Bench:
         for name, (n_cells, n_genes, *times) in zip(files, run("in_turns", *files.values()).values(), strict=True):
             yield from _ratio(f"{name}, {n_cells:,} × {n_genes:,}", *times, "scanpy")
 
+    def analysis(self) -> Figures:
+        """Seconds of `tl.analyze`, beside Scanpy's clustering."""
+        for name, times in run("whole_analysis", "xenium_mouse_brain", "xenium_breast", "cosmx_lung9").items():
+            yield from _ratio(name, *times, "scanpy")
+
+    def command(self) -> Figures:
+        """`stmn run` on segmented cells."""
+        for n_cells, n_genes in [(10 * self._n_cells, 500), (2 * self._n_cells, 5000)]:
+            for unit, value in run("command", n_cells, n_genes, self._folder).items():
+                yield f"{n_cells:,} × {n_genes:,}: {unit}", value
+
+    def samples(self) -> Figures:
+        """Ten times the samples."""
+        return iter(run("many_samples", 1000 // self._divisor).items())
+
+    def groups(self) -> Figures:
+        """Many groups."""
+        return iter(run("many_groups", self._folder).items())
+
     def first(self) -> Figures:
         """Seconds of the first job of a process, on `xenium_mouse_brain`."""
         path = self._file(public, "xenium_mouse_brain")

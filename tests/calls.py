@@ -12,6 +12,13 @@ TOOLS = [  # in an order in which they can be run
     stmn.pp.spatially_variable_genes,
     *(stmn.tl.fit, stmn.tl.spectral_domains, stmn.tl.coexpression, stmn.tl.gene_modules),
     *(stmn.tl.compare_networks, stmn.tl.compare_domains, stmn.tl.transfer_domains),
+    *(
+        stmn.tl.cell_types,
+        stmn.tl.spillover,
+        stmn.tl.cell_type_networks,
+        stmn.tl.neighbor_effects,
+        stmn.tl.compare_genes,
+    ),
 ]
 
 
@@ -24,15 +31,16 @@ def takes(function, keyword):
 
 
 def study(n_cells=480, n_genes=14):
-    """Counts of four samples, of which two have each `condition`."""
+    """Counts of four samples, of which two have each `condition`, with two of a `kind` of cell."""
     adata = stmn.datasets.layered_tissue(n_cells, n_genes, n_samples=4)
     adata.obs["condition"] = np.where(adata.obs["sample"].cat.codes < 2, "control", "treated")
+    adata.obs["kind"] = np.where(adata.obs["domain"].cat.codes < 2, "outer", "inner")
     return adata
 
 
 def run(tool, adata, annotated=None, **options):
     """Run a tool on a `study`. `annotated` is the reference of a transfer, by default `adata` itself."""
-    defaults = {"library_key": "sample", "n_domains": 3, "groupby": "condition"}
+    defaults = {"library_key": "sample", "n_domains": 3, "groupby": "condition", "cell_type_key": "kind", "n_types": 2}
     defaults = {name: value for name, value in defaults.items() if takes(tool, name)}
     if tool is stmn.tl.transfer_domains:
         defaults |= {"reference": adata if annotated is None else annotated, "key_added": "transferred"}
@@ -42,5 +50,9 @@ def run(tool, adata, annotated=None, **options):
 def read(reader, adata, genes, folder, **options):
     """Call a getter or a figure. `genes` are names in `adata`, and `folder` takes any file."""
     defaults = {"gene": genes[0], "gene_sets": {"first": list(genes[:7]), "last": list(genes[7:])}, "show": False}
+    if reader is stmn.get.cell_type_genes:
+        defaults["cell_type"] = "inner"
+    if reader is stmn.pl.neighbor_effects:
+        del defaults["gene"]
     defaults["path"] = Path(folder) / "report.html"
     return reader(adata, **{name: value for name, value in defaults.items() if takes(reader, name)} | options)

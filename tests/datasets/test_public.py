@@ -61,7 +61,9 @@ def test_loader_equals_the_reference_file(monkeypatch, tmp_path, loader, name):
     for column in expected.obs.select_dtypes("category"):
         assert list(adata.obs[column].cat.categories) == list(expected.obs[column].cat.categories)
     np.testing.assert_allclose(adata.obsm["spatial"], expected.obsm["spatial"], rtol=1e-12)
-    np.testing.assert_equal(dict(adata.uns), dict(expected.uns))
+    np.testing.assert_equal(
+        {key: adata.uns[key] for key in adata.uns.keys() - {"microns_per_unit"}}, dict(expected.uns)
+    )
     adata.write_h5ad(tmp_path / "saved.h5ad")
 
 

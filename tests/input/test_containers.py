@@ -86,7 +86,11 @@ def opened(request, folder):
 
 @pytest.mark.parametrize("reader", READERS, ids=name_of)
 def test_every_stored_result_can_be_read_and_drawn(reader, opened, folder, analyzed):
-    options = {"fdr": 1} if reader in (stmn.pl.network_difference, stmn.pl.enrichment) else {}
+    options = (
+        {"fdr": 1}
+        if reader in (stmn.pl.network_difference, stmn.pl.enrichment, stmn.pl.gene_difference, stmn.pl.neighbor_effects)
+        else {}
+    )
     found = read(reader, opened, GENES, folder, **options)
     if reader in TABLES:
         pd.testing.assert_frame_equal(found, read(reader, analyzed, GENES, folder), check_names=False)

@@ -159,7 +159,7 @@ def test_scaled_data_give_the_uncorrected_network(normalized, job, assert_works)
     expected = job(normalized.copy(), values="as_is")
     normalized.X = normalized.X.toarray()
     sc.pp.scale(normalized)
-    assert_works(job(normalized))
+    assert_works(job(normalized, spatial_mean=False))
     np.testing.assert_allclose(*(stmn.get.gene_correlation(a, partial=True) for a in (normalized, expected)), atol=1e-3)
 
 

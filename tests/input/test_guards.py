@@ -13,9 +13,17 @@ from tests.calls import TOOLS, name_of, run, study, takes
 
 pytestmark = pytest.mark.filterwarnings("ignore:Few replicates")
 
-FIND_THEIR_INPUT = [tool for tool in TOOLS if takes(tool, "library_key") and tool is not stmn.tl.compare_domains]
+NEED_NO_POSITIONS = [stmn.tl.compare_domains, stmn.tl.compare_genes, stmn.tl.cell_types]
+WITHIN_TYPES = [tool for tool in TOOLS if takes(tool, "cell_type_key") and not takes(tool, "cell_type")]
+FIND_THEIR_INPUT = [
+    tool for tool in TOOLS if takes(tool, "library_key") and tool not in NEED_NO_POSITIONS + WITHIN_TYPES
+]
 NEED_THE_FITTED_CELLS = [stmn.tl.spectral_domains, stmn.tl.coexpression]
-ALSO_READ = {"expression": [stmn.tl.gene_modules], "samples": [stmn.tl.compare_domains]}
+ALSO_READ = {
+    "expression": [stmn.tl.gene_modules],
+    "samples": [*NEED_NO_POSITIONS, *WITHIN_TYPES],
+    "positions": WITHIN_TYPES,
+}
 
 
 def set_value(value):
@@ -68,8 +76,8 @@ BAD_DATA = {
     "a NaN position": ("positions", set_positions(5, np.nan), "positions for the cells"),
     "a placeholder position": ("positions", set_positions(5, -1e20), "absurdly far"),
     "one position for all": ("positions", set_positions(slice(None), 1), "same position"),
-    "two cells": ("positions", lambda adata: adata[:2].copy(), "three cells|two groups"),
-    "no cells": ("positions", lambda adata: adata[:0].copy(), "three cells|two groups"),
+    "two cells": ("positions", lambda adata: adata[:2].copy(), "three cells|two groups|for 2 cells"),
+    "no cells": ("positions", lambda adata: adata[:0].copy(), "three cells|two groups|for 0 cells"),
     "a cell with no sample": ("samples", unlabel_a_cell, r"'sample'\]` is missing"),
     "NaN expression": ("expression", set_value(np.nan), "NaN, infinite"),
     "infinite expression": ("expression", set_value(np.inf), "NaN, infinite"),
@@ -103,7 +111,7 @@ BAD_ARGUMENTS = [
     ("gene_symbols", "absent", "no 'absent' in `adata.var`"),
     ("fit_key", "absent", r"Run `stmn.tl.fit` first"),
     ("key_added", "a/b", "without slashes"),
-    ("n_jobs", 1.5, "`n_jobs` must be"),
+    ("n_jobs", 1.5, "`n_jobs` must be a whole number"),
     ("n_jobs", -5, "`n_jobs` must be"),
 ]
 
@@ -128,11 +136,17 @@ def readers_of(part):
     return [tool for tool in tools if tool not in scores_by_position]
 
 
+def kind_of_error(message):
+    """A name that is not there gives a `KeyError`, and any other fault a `ValueError`."""
+    is_missing = re.search(r"no (layer |group )?['`]|not found|Run `stmn", message)
+    return KeyError if is_missing else TypeError if message.endswith(("must name", "a whole number")) else ValueError
+
+
 @pytest.fixture
 def assert_refuses(analyzed, contents):
     def check(tool, adata, message, **options):
         before = contents(adata)
-        with pytest.raises((KeyError, TypeError, ValueError)) as error:
+        with pytest.raises(kind_of_error(message)) as error:
             run(tool, adata, analyzed, **options)
         assert re.search(message, error.value.args[0]), error.value.args[0]
         assert contents(adata) == before
@@ -164,7 +178,12 @@ def test_doubtful_data_get_a_warning(tool, case, analyzed):
         run(tool, adata, analyzed, **options)
 
 
-@cases((tool, case) for case in BAD_ARGUMENTS for tool in TOOLS if takes(tool, case[0]))
+@cases(
+    (tool, case)
+    for case in BAD_ARGUMENTS
+    for tool in TOOLS
+    if takes(tool, case[0]) and not (case[0] == "spatial_key" and tool in NEED_NO_POSITIONS)
+)
 def test_bad_arguments_are_refused_and_nothing_is_written(tool, case, analyzed, assert_refuses):
     keyword, value, message = case
     assert_refuses(tool, analyzed.copy(), message, **{keyword: value})

@@ -61,7 +61,9 @@ def test_units_and_rigid_motions_do_not_matter(adata, seed, prior, log_unit):
 def test_the_order_units_and_origins_of_genes_do_not_matter(adata, seed):
     rng, rescaled = np.random.default_rng(seed), adata.copy()
     rescaled.X = (adata.X + rng.normal(0, 10, adata.n_vars)) * 10 ** rng.uniform(-4, 4, adata.n_vars)
-    assert_same_fit(rescaled[:, rng.permutation(adata.n_vars)], adata)
+    assert_same_fit(
+        rescaled[:, rng.permutation(adata.n_vars)], adata, spatial_mean=False
+    )  # which weighs genes by their spread
 
 
 @seeded

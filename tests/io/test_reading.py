@@ -149,5 +149,5 @@ def test_an_incomplete_folder_names_its_fault(read, write_xenium, tmp_path):
     with pytest.raises(ValueError, match="damaged or incomplete"):
         read(folder)
     (folder / "cells.csv").unlink()
-    with pytest.raises(ValueError, match="lacks a file.*cells.csv.gz"):
+    with pytest.raises(ValueError, match="lacks a file.*cells.csv"):
         read(folder)

@@ -117,7 +117,7 @@ def test_the_same_page_comes_from_a_backed_file(adata, tmp_path):
     found, expected = read_data(backed), read_data(stmn.pl.report(adata, tmp_path / "report.html"))
     for layer, other in zip(found.pop("gene_maps"), expected.pop("gene_maps"), strict=True):
         assert (layer["levels"] == other["levels"]).mean() > 0.999
-    np.testing.assert_equal(found["network"], expected["network"])
+    np.testing.assert_equal(found["networks"], expected["networks"])
     np.testing.assert_equal(found["modules"], expected["modules"])
 
 

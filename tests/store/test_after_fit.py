@@ -212,7 +212,7 @@ def test_a_failure_while_writing_leaves_no_trace(failing, error, clean, contents
 
 
 def test_an_interrupted_fit_keeps_the_earlier_results(clean, contents, monkeypatch):
-    def interrupt(*_):
+    def interrupt(*_, **__):
         raise KeyboardInterrupt
 
     before = contents(clean)

@@ -34,6 +34,10 @@ def analyzed(_normalized, job):
     stmn.tl.coexpression(adata)
     stmn.tl.compare_networks(adata, "sample")
     stmn.tl.compare_domains(adata, "sample")
+    adata.obs["kind"] = np.where(adata.obs["domain"].cat.codes < 2, "_$T^/$ <b>", "inner")
+    for tool in (stmn.tl.cell_type_networks, stmn.tl.neighbor_effects):
+        tool(adata, "kind", library_key="sample")
+    stmn.tl.compare_genes(adata, "sample", within="kind")
     return adata
 
 

@@ -95,7 +95,7 @@ def test_planted_effects_are_found_with_their_sign(analysed):
 
 
 def test_an_effect_of_one_sample_does_not_hold_for_the_study():
-    parts = [cells(2500, n_effects=4 * (number == 0), modules=False, depth=300) for number in range(3)]
+    parts = [cells(4000, n_effects=8 * (number == 0), modules=False, depth=300) for number in range(3)]
     for number, part in enumerate(parts[1:], start=1):  # the same profiles, in other cells
         part.obsm["spatial"] = part.obsm["spatial"][:, :: (-1) ** number]
     study = ad.concat(parts, label="section", index_unique="-")

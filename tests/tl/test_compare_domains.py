@@ -131,7 +131,8 @@ def test_pairing_finds_what_donors_hide():
     ]
     adata = ad.AnnData(obs=pd.DataFrame(rows, columns=["donor", "time", "stmn_domain"]).rename(index=str))
     paired = compare(adata, "time", replicate_key="donor")
-    unpaired = compare(adata, "time", replicate_key=None, library_key=["donor", "time"])
+    with pytest.warns(UserWarning, match="replicate_key='donor'"):
+        unpaired = compare(adata, "time", replicate_key=None, library_key=["donor", "time"])
     assert paired["paired"].all()
     assert paired["q_value"].max() < 0.01
     assert unpaired["p_value"].min() > 0.3

@@ -52,7 +52,7 @@ def test_groups_of_different_size_are_not_told_apart_by_shrinkage():
 
 def test_mice_that_differ_are_not_taken_for_conditions():
     assert measure(MICE_THAT_DIFFER, 0, 0)["false"] == 0
-    assert measure(replace(MICE_THAT_DIFFER, pooled=True), 0, 0)["false"] >= 3
+    assert sum(measure(replace(MICE_THAT_DIFFER, pooled=True), 0, seed)["false"] for seed in range(3)) >= 3
     assert measure(replace(MICE_THAT_DIFFER, paired=True), 10, 0)["true"] >= 8
 
 

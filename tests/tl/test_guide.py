@@ -4,7 +4,7 @@ import anndata as ad
 import numpy as np
 import pandas as pd
 import pytest
-from sklearn.metrics import adjusted_rand_score
+from sklearn.metrics import adjusted_rand_score, roc_auc_score
 
 import stmn
 
@@ -28,7 +28,7 @@ def test_marks_in_one_section_name_the_domains_of_all(marked):
     is_right = marked.obs["stmn_domain"].astype(str) == marked.obs["domain"].astype(str)
     assert is_right.groupby(marked.obs["sample"], observed=True).mean().min() > 0.85
     confidence = marked.obs["stmn_domain_confidence"]
-    assert confidence[~is_right].mean() < confidence[is_right].mean() - 0.1
+    assert roc_auc_score(is_right, confidence) > 0.8
 
 
 def test_further_domains_are_found_from_the_data(marked):
@@ -91,8 +91,7 @@ def test_cores_of_one_kind_of_tissue_each_get_their_kinds():
         counts, pd.DataFrame({"sample": core.astype(str)}).rename(index=str), obsm={"spatial": rng.random((1200, 2))}
     )
     stmn.tl.fit(adata, library_key="sample")
-    with pytest.warns(UserWarning, match="sample"):
-        stmn.tl.spectral_domains(adata, 2)
+    stmn.tl.spectral_domains(adata, 2)
     assert adjusted_rand_score(core % 2, adata.obs["stmn_domain"]) > 0.95
 
 

@@ -56,6 +56,7 @@ def _within_types(adata: AnnData, fdr: float, symbols: str | None) -> dict[str, 
     tables = {"cell_type_summary.csv": types}
     for name, getter in getters.items():
         by_type = {own: getter(adata, cell_type=own, gene_symbols=symbols) for own in fitted}  # type: ignore[operator]
+        by_type = {own: table for own, table in by_type.items() if len(table)} or dict([by_type.popitem()])
         tables[f"cell_type_{name}.csv"] = pd.concat(by_type, names=["cell_type"]).reset_index(level=0)
     return tables | _by_cell(adata, adata.uns["stmn_cell_type_networks"]["params"]["cell_type_key"], "cell_types")
 

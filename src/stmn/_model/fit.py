@@ -31,6 +31,7 @@ if TYPE_CHECKING:
 
 _PILOT_CELLS, _MANY_GENES = 4800, 100  # with many genes, half as many cells say as much about Σ
 _FEWEST_PILOT_CELLS = 400  # per sample
+_SMALL_PILOT_CELLS = 600  # checked on docs/benchmarks/cell_types.md. Within a type, little is left for a kernel.
 _METRIC_ROUNDS = 2
 _TOLERANCE = 2e-3  # on the change of a partial correlation; the error left after that round is several times smaller
 # Large fits on counts stop sooner, at changes that sampling error would hide. Those of values taken as is keep to the
@@ -50,11 +51,13 @@ def fit_model(
     client: Client | None = None,
     progress: bool | None = None,
     anatomy: PerSample[np.ndarray] | None = None,
+    is_one_of_many: bool = False,
 ) -> Posterior:
     """Fit the model. Only Gibbs sampling uses `rng`.
 
     `anatomy` holds each sample's cells × terms. They are taken out of the gene covariance, and left in that of cells.
 
+    A fit that `is_one_of_many`, as a cell type's is, has a small pilot and stops at changes within sampling error.
     `client` runs the rounds over all cells. If its workers hold the expression, they do all the work but the pilot's.
     """
     with (
@@ -70,7 +73,7 @@ def fit_model(
             if anatomy is not None:
                 design = design.with_anatomy(in_cell_order(anatomy.gather(np.asarray), tissue.samples))
             study = LocalCells.of_tissue(tissue, design, settings, threads, bar, client)
-        schedule = _Schedule(study, design, tissue.expression.shape, settings, threads, bar)
+        schedule = _Schedule(study, design, tissue.expression.shape, settings, threads, bar, is_one_of_many)
         estimate, converged = schedule.converge(n_anatomy_terms)
         if settings.method == "gibbs":
             assert isinstance(study, LocalCells)
@@ -96,17 +99,21 @@ class _Schedule:
         settings: Settings,
         threads: Threads,
         bar: tqdm,
+        is_one_of_many: bool,
     ) -> None:
         self._study, self._threads = study, threads
         self._most_rounds = 50 if settings.method == "gibbs" else settings.iterations
         n_cells, n_genes = shape
-        self._is_whole = n_cells <= LARGEST_WHOLE_PILOT
+        self._is_whole = n_cells <= (_SMALL_PILOT_CELLS if is_one_of_many else LARGEST_WHOLE_PILOT)
         self._tolerance, self._unsettled_share, self._least_gain = _TOLERANCE, 0.0, 0.0
         if design.has_unequal_cells and not self._is_whole:
             self._tolerance = max(_TOLERANCE, _TOLERANCE_IN_STANDARD_ERRORS / n_cells**0.5)
             self._unsettled_share = _UNSETTLED_SHARE
             self._least_gain = min(_LEAST_GAIN_PER_KERNEL * study.n_samples, _LARGEST_LEAST_GAIN)
-        share = 1.0 if self._is_whole else (_PILOT_CELLS // 2 if n_genes >= _MANY_GENES else _PILOT_CELLS) / n_cells
+        n_pilot_cells = _PILOT_CELLS // 2 if n_genes >= _MANY_GENES else _PILOT_CELLS
+        if is_one_of_many:
+            n_pilot_cells, self._least_gain = _SMALL_PILOT_CELLS, _LARGEST_LEAST_GAIN
+        share = 1.0 if self._is_whole else n_pilot_cells / n_cells
         start = partial(
             Variational, design=design, threads=threads, bar=bar, fix_genes=settings.method == "map", n_cells=n_cells
         )

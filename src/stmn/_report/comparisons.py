@@ -4,6 +4,9 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+import pandas as pd
+
 from stmn import get
 from stmn.get._domain_difference import replicate_values
 from stmn.get._gene_difference import replicate_expression
@@ -11,8 +14,6 @@ from stmn.get._network_difference import surest_differences
 from stmn.get._results import replicate_names
 
 if TYPE_CHECKING:
-    import pandas as pd
-
     from stmn._report.contents import Contents, Step
 
 _N_CHARTED, _MOST_ROWS, _MOST_PARTS = 12, 3000, 60
@@ -35,7 +36,8 @@ def conditions_of_samples(contents: Contents) -> dict[str, str]:
     columns = [step.params["groupby"] for step in contents.steps_of(*_TESTED)]
     if not columns or columns[0] not in contents.adata.obs.columns:
         return {}
-    groups = {sample.name: contents.adata.obs[columns[0]].iloc[sample.cells].unique() for sample in contents.samples}
+    values = pd.Series(np.asarray(contents.adata.obs[columns[0]]))
+    groups = {sample.name: values.iloc[sample.cells].unique() for sample in contents.samples}
     return {name: str(own[0]) for name, own in groups.items() if len(own) == 1 and str(own[0]) not in (name, "nan")}
 
 

@@ -36,9 +36,7 @@ class Comparison:
     p_values: np.ndarray
     """Contrasts × pairs of genes, with NaN where a gene is constant in either group."""
     matched: dict[int, np.ndarray]
-    """From release 0.2.0, for each contrast that was thinned to equal depth: 2 × pairs of the compared Fisher's z."""
-    thinned: dict[int, np.ndarray]
-    """For each group that was thinned to the common depth, the Fisher's z of its pairs that were compared."""
+    """For each contrast with a group that was thinned to the common depth: 2 × pairs of the compared Fisher's z."""
     n_replicates: np.ndarray
 
 
@@ -64,7 +62,7 @@ def write_comparison(
         "networks": {str(group): vars(network) for group, network in enumerate(comparison.networks)},
         "contrasts": comparison.contrasts,
         "p_values": comparison.p_values,
-        "thinned": {str(group): values for group, values in comparison.thinned.items()},
+        "matched": {str(contrast): values for contrast, values in comparison.matched.items()},
     }
     return write_result(dataset, Result(COMPARISON, key, record, derived_from=[f"obs/{params['groupby']}"]), copy=copy)
 
@@ -84,6 +82,5 @@ def read_comparison(adata: AnnData, key: str) -> Comparison:
         contrasts=np.asarray(record["contrasts"]),
         p_values=np.asarray(record["p_values"]),
         matched={int(contrast): np.asarray(values) for contrast, values in record.get("matched", {}).items()},
-        thinned={int(group): np.asarray(values) for group, values in record.get("thinned", {}).items()},
         n_replicates=np.asarray(record["groups"]["n_replicates"]),
     )

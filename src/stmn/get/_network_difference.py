@@ -102,12 +102,7 @@ def _table(
         if not len(pairs) and tables:
             continue
         genes = pair_genes(pairs, len(comparison.genes))
-        before, after = (
-            np.tanh(comparison.thinned[group][pairs].astype(float))
-            if group in comparison.thinned
-            else _partial_correlation(comparison, group, genes)
-            for group in (first, second)
-        )
+        before, after = (_partial_correlation(comparison, group, genes) for group in (first, second))
         if contrast in comparison.matched:
             before, after = np.tanh(comparison.matched[contrast][:, pairs].astype(float))[
                 :: 1 if first < second else -1

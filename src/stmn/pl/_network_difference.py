@@ -83,6 +83,7 @@ def network_difference(
     >>> adata = stmn.datasets.layered_tissue(n_cells=500, n_genes=20)
     >>> adata.obs["side"] = adata.obsm["spatial"][:, 0] > adata.obsm["spatial"][:, 0].mean()
     >>> stmn.tl.compare_networks(adata, "side")
+    The groups share one piece of tissue, ...
     >>> ax = stmn.pl.network_difference(adata, fdr=1, max_edges=5, show=False)
     """
     check_choice("kind", kind, ("dots", "network"))

@@ -221,11 +221,12 @@ def compare_networks(
         networks=networks,
         contrasts=np.array(contrasts),
         p_values=np.array([difference_p_values(estimates[first], estimates[second]) for first, second in contrasts]),
-        thinned={
-            group: own.fisher_z.astype(np.float32) for group, own in enumerate(estimates) if shares[group] is not None
+        matched={
+            contrast: np.array([estimates[group].fisher_z for group in pair], dtype=np.float32)
+            for contrast, pair in enumerate(contrasts)
+            if any(shares[group] is not None for group in pair)
         },
         n_replicates=n_replicates,
-        matched={},
     )
     params = {"groupby": groupby, "replicate_key": replicate_key, **asdict(source), **asdict(settings)}
     params["cell_type"] = None if cell_type is None else str(cell_type)

@@ -51,6 +51,7 @@ def fit_network(
     progress: bool | None,
     client: Client | None = None,
     group: str | None = None,
+    is_one_of_many: bool = False,
 ) -> Fitted:
     """Fit the model, refuse an unsound result, and test the edges. Messages name any `group`."""
     of = "" if group is None else f" of the group {group!r}"
@@ -58,7 +59,14 @@ def fit_network(
         with Threads(n_jobs) as threads:
             anatomy = _anatomy(tissue, threads) if settings.spatial_mean else None
             posterior = fit_model(
-                tissue, settings, rng=rng, n_jobs=n_jobs, client=client, progress=progress, anatomy=anatomy
+                tissue,
+                settings,
+                rng=rng,
+                n_jobs=n_jobs,
+                client=client,
+                progress=progress,
+                anatomy=anatomy,
+                is_one_of_many=is_one_of_many,
             )
             _check_sound(posterior, of)
             if settings.method == "map":

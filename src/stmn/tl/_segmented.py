@@ -173,7 +173,9 @@ class Segmented:
         if (cell_type, n_genes) not in self.fits:
             own, rng = self.within(spillover, cell_type, n_genes), np.random.default_rng(0)
             n_jobs, name = self.expression.n_jobs, self.names[cell_type]
-            fitted = fit_network(own.fitted(), TYPE_SETTINGS, rng=rng, n_jobs=n_jobs, progress=False, group=name)
+            fitted = fit_network(
+                own.fitted(), TYPE_SETTINGS, rng=rng, n_jobs=n_jobs, progress=False, group=name, is_one_of_many=True
+            )
             self.fits[cell_type, n_genes] = own, fitted
         return self.fits[cell_type, n_genes]
 

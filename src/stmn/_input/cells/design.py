@@ -84,7 +84,7 @@ def read_design(
     as a tissue microarray does, is a replicate for each piece.
     """
     adata = dataset.adata
-    codes, _ = read_categories(adata, groupby, argument="groupby")
+    codes = read_categories(adata, groupby, argument="groupby")[0] if adata.n_obs else np.empty(0, dtype=int)
     members = choose_groups(adata, groupby, groups, reference, min_cells=min_cells, among=among)
     samples, names = read_samples(adata, source.library_key)
     if replicate_key == SAMPLE and OWN_SAMPLE in adata.obs.columns:
@@ -116,7 +116,8 @@ def read_categories(adata: AnnData, key: str, *, argument: str) -> tuple[np.ndar
         msg = f"`{argument}`: `adata.obs[{key!r}]` holds measurements, not labels. Bin it first, as with `pandas.cut`."
         raise TypeError(msg)
     codes, names = read_labels(adata, key, argument=argument, allow_missing=True)
-    if not 0 < len(names) <= (most := min(_MAX_LABELS, max(len(codes) // 2, 2))):
+    most = min(_MAX_LABELS, max(len(codes) // 2, 2))
+    if not 0 < len(names) <= most:
         msg = (
             f"`{argument}`: `adata.obs[{key!r}]` has {len(names):,} different labels, and must have from 1 to "
             f"{most:,}. Choose another column."

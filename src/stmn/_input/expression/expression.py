@@ -12,6 +12,7 @@ from anndata import AnnData
 
 from stmn._compute import slices
 from stmn._compute.block_sizes import TASK_CELLS
+from stmn._counts.normalization import size_factors
 from stmn._input.cells.labels import read_samples
 from stmn._input.expression.gene_checks import count_detections, survey, unmeasured_genes
 from stmn._input.expression.matrix import find_matrix, take_cells, take_genes
@@ -146,10 +147,10 @@ class Expression:
         assert normalization.size_factors is not None
         if is_measured.all():
             return normalization.size_factors
-        others = normalization.counts(take_genes(self.matrix, np.flatnonzero(~is_measured)))
-        runs = slices(others.shape[0], TASK_CELLS)
-        totals = np.concatenate([np.nansum(others.take(run), axis=1) for run in runs])
-        return np.maximum(normalization.size_factors - totals / normalization.target_sum, 0)
+        counts = normalization.counts(take_genes(self.matrix, np.flatnonzero(is_measured)))
+        runs = slices(counts.shape[0], TASK_CELLS)
+        totals = np.concatenate([np.ravel(counts.take_sparse(run).sum(axis=1)) for run in runs])
+        return size_factors(totals)
 
 
 def _raw_table(adata: AnnData) -> AnnData:
