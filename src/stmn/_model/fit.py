@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 
 _PILOT_CELLS, _MANY_GENES = 4800, 100  # with many genes, half as many cells say as much about Σ
 _FEWEST_PILOT_CELLS = 400  # per sample
-_SMALL_PILOT_CELLS = 600  # checked on docs/benchmarks/cell_types.md. Within a type, little is left for a kernel.
+_SMALL_PILOT_CELLS = 800  # checked on docs/benchmarks/cell_types.md. Within a type, little is left for a kernel.
 _METRIC_ROUNDS = 2
 _TOLERANCE = 2e-3  # on the change of a partial correlation; the error left after that round is several times smaller
 # Large fits on counts stop sooner, at changes that sampling error would hide. Those of values taken as is keep to the

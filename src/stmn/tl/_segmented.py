@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -38,6 +38,7 @@ if TYPE_CHECKING:
 N_FITTED_GENES, FEWEST_FITTED_GENES = 300, 3
 TYPE_SETTINGS = Settings(store_obsp=False, spatial_mean=True)
 _MOST_TYPES = 500
+_MOST_CELLS_FOR_ONE_THREAD, _BYTES_OF_A_FIT = 8000, 10**8  # small fits gain more from running side by side
 
 
 def open_counts(dataset: Dataset, *, n_jobs: int | None, client: Client | None, **source: Any) -> Expression:
@@ -150,15 +151,24 @@ class Segmented:
         self, spillover: Spillover, min_cells: int, n_genes: int, progress: bool | None
     ) -> tuple[dict[int, tuple[TypeTissue, Fitted]], list[str]]:
         """The fit of every type that can have one, and for each type the reason why it cannot, or nothing."""
-        sizes, fits = np.bincount(self.types + 1)[1:], {}
+        sizes = np.bincount(self.types + 1)[1:]
+        fits: dict[int, tuple[TypeTissue, Fitted]] = {}
         reasons = [f"it has {size:,} cells, and {min_cells:,} are needed" if size < min_cells else "" for size in sizes]
-        with progress_bar("Fitting cell types", total=int(sizes[sizes >= min_cells].sum()), show=progress) as bar:
-            for cell_type in np.flatnonzero(sizes >= min_cells).tolist():
-                try:
-                    fits[cell_type] = self.fit(spillover, cell_type, n_genes)
-                except ValueError as error:
-                    reasons[cell_type] = str(error).rstrip(".")
-                bar.update(sizes[cell_type])
+
+        def attempt(cell_type: int, n_jobs: int | None) -> None:
+            try:
+                fits[cell_type] = self.fit(spillover, cell_type, n_genes, n_jobs)
+            except ValueError as error:
+                reasons[cell_type] = str(error).rstrip(".")
+            bar.update(sizes[cell_type])
+
+        chosen = [own for own in np.argsort(-sizes, kind="stable").tolist() if sizes[own] >= min_cells]
+        small = [own for own in chosen if sizes[own] <= _MOST_CELLS_FOR_ONE_THREAD and self.expression.client is None]
+        with progress_bar("Fitting cell types", total=int(sizes[chosen].sum()), show=progress) as bar:
+            for cell_type in chosen[: len(chosen) - len(small)]:
+                attempt(cell_type, self.expression.n_jobs)
+            with Threads(self.expression.n_jobs) as threads:
+                list(threads.map(partial(attempt, n_jobs=1), small, task_bytes=_BYTES_OF_A_FIT + 200 * n_genes**2))
         if not fits:
             msg = (
                 f"No cell type can be fitted. For the largest, {self.names[sizes.argmax()]!r}, "
@@ -166,13 +176,15 @@ class Segmented:
                 "Use broader types in `cell_type_key`, or lower `min_cells`."
             )
             raise ValueError(msg)
-        return fits, reasons
+        return dict(sorted(fits.items())), reasons
 
-    def fit(self, spillover: Spillover, cell_type: int, n_genes: int = N_FITTED_GENES) -> tuple[TypeTissue, Fitted]:
+    def fit(
+        self, spillover: Spillover, cell_type: int, n_genes: int = N_FITTED_GENES, n_jobs: int | None = None
+    ) -> tuple[TypeTissue, Fitted]:
         """Fit the model within one type, or raise a `ValueError` whose message is the reason."""
         if (cell_type, n_genes) not in self.fits:
             own, rng = self.within(spillover, cell_type, n_genes), np.random.default_rng(0)
-            n_jobs, name = self.expression.n_jobs, self.names[cell_type]
+            n_jobs, name = n_jobs or self.expression.n_jobs, self.names[cell_type]
             fitted = fit_network(
                 own.fitted(), TYPE_SETTINGS, rng=rng, n_jobs=n_jobs, progress=False, group=name, is_one_of_many=True
             )
