@@ -13,16 +13,23 @@ from scipy import sparse
 import stmn
 from benchmarks.common import argument_parser, print_table, read_data
 
-STUDIES = {"st_olfactory_bulb": "sample", "st_her2_breast": "patient"}
-"""Each with its column of replicates."""
+STUDIES = "st_her2_breast", "starmap_cortex", "dlpfc_151510"
+"""The last is one section, which is cut into twelve tiles. The mice of each condition go to different sides."""
 N_GENES, N_FITTED = 2000, 60
 
 
 def false_differences(name: str, kept: float, seed: int) -> dict[str, object]:
     """The rows of each comparison at q ≤ 0.05."""
-    adata, rng, key = read_data(name), np.random.default_rng(seed), STUDIES[name]
+    adata, rng, key = read_data(name), np.random.default_rng(seed), "sample"
+    if key not in adata.obs:
+        columns, rows = (
+            pd.qcut(axis, n, labels=False) for axis, n in zip(adata.obsm["spatial"].T, (4, 3), strict=True)
+        )
+        adata.obs[key] = pd.Categorical((3 * columns + rows).astype(str))
     adata = adata[:, np.argsort(-np.ravel(adata.X.sum(axis=0)))[:N_GENES]].copy()
     replicates = rng.permutation(np.asarray(adata.obs[key].unique()))
+    if "condition" in adata.obs:
+        replicates = sorted(replicates, key=lambda own: adata.obs["condition"][adata.obs[key] == own].iloc[0])
     adata.obs["side"] = is_second = adata.obs[key].isin(replicates[::2]).to_numpy()
     counts = sparse.csr_matrix(adata.X, dtype=np.float32)
     counts.data[:] = rng.binomial(

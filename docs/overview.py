@@ -4,22 +4,18 @@ import io
 import tempfile
 from pathlib import Path
 
-import scanpy as sc
 from PIL import Image
 
 import stmn
 from benchmarks.report import load, new_page
 
-adata = stmn.datasets.xenium_mouse_brain()
-sc.pp.filter_cells(adata, min_counts=1)
-stmn.tl.fit(adata)
-stmn.tl.spectral_domains(adata, n_domains=14)
-stmn.tl.gene_modules(adata)
+adata = stmn.datasets.xenium_breast()
+stmn.tl.analyze(adata, cell_type_key="cell_type")
 
 with tempfile.TemporaryDirectory() as folder, new_page(1366, 620) as page:
-    load(page, stmn.pl.report(adata, Path(folder) / "report.html", title="Xenium mouse brain"))
-    page.fill("#search", "Prox1")
-    page.locator("#search").blur()
+    load(page, stmn.pl.report(adata, Path(folder) / "report.html", title="Xenium breast cancer"))
+    page.select_option("#network [data-view=within]", label="T_Cell")
+    page.add_style_tag(content="#domains { display: none; }")
     page.evaluate("scrollTo(0, 0)")
     page.wait_for_timeout(3000)
     network = page.locator("#network").bounding_box()

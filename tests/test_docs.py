@@ -4,11 +4,11 @@ import re
 from collections.abc import Mapping
 from pathlib import Path
 
-import matplotlib.pyplot as plt
 import pytest
 from sklearn.metrics import adjusted_rand_score
 
 import stmn
+from tests.calls import TOOLS, run, study
 
 ROOT = Path(__file__).parents[1]
 
@@ -30,16 +30,12 @@ def entries(record):
             yield from (entry for entry in entries(value) if not entry.isdigit())
 
 
-@pytest.mark.filterwarnings("error::UserWarning:__main__", "ignore:.*non-interactive")
-def test_the_readmes_example_finds_the_layers_and_draws_two_figures(capsys):
-    plt.close("all")
+@pytest.mark.filterwarnings("error::UserWarning:__main__")
+def test_the_readmes_example_finds_the_types_and_writes_a_report(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     adata = run_examples("README.md", __name__="__main__")["adata"]
-    n_figures = len(plt.get_fignums())
-    plt.close("all")
-
-    assert n_figures == 2
-    assert "gene_1" in capsys.readouterr().out
-    assert adjusted_rand_score(adata.obs["domain"], adata.obs["stmn_domain"]) > 0.7
+    assert adjusted_rand_score(adata.obs["cell_type"], adata.obs["stmn_cell_type"]) > 0.9
+    assert "Within cell types" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
 def test_the_api_page_lists_exactly_the_public_functions():
@@ -47,19 +43,16 @@ def test_the_api_page_lists_exactly_the_public_functions():
     assert set(re.findall(r"^   (\w+\.\w+)$", read("docs/api.md"), flags=re.MULTILINE)) == public
 
 
-def test_every_stored_entry_is_described(fitted):
-    stmn.tl.spectral_domains(fitted, n_domains=3)
-    stmn.tl.gene_modules(fitted)
-    fitted.obs["half"] = fitted.obsm["spatial"][:, 0] > fitted.obsm["spatial"][:, 0].mean()
-    fitted.obs["piece"] = (fitted.obsm["spatial"][:, 0].argsort().argsort() * 8 // fitted.n_obs).astype(str)
-    stmn.tl.compare_networks(fitted, "half")
-    stmn.tl.compare_domains(fitted, "half", replicate_key="piece")
-    stmn.tl.coexpression(fitted)
-    stmn.tl.transfer_domains(fitted, fitted.copy(), key_added="stmn_transferred")
-
-    records = [record for key, record in fitted.uns.items() if key.startswith("stmn") and isinstance(record, Mapping)]
-    slots = {*fitted.obsp, *fitted.obsm, *fitted.varp, *fitted.varm} - {"spatial"}
-    stored = {entry for record in records for entry in entries(record)} | slots
-    described = set(re.findall(r"\w+", " ".join(re.findall(r"`(.*?)`", read("docs/stored.md")))))
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_every_stored_entry_is_described_under_its_tool():
+    adata = study()
+    for tool in TOOLS:
+        run(tool, adata)
+    sections = dict(part.split("\n", 1) for part in read("docs/stored.md").split("\n## ")[1:])
+    records = [record for record in adata.uns.values() if isinstance(record, Mapping) and "kind" in record]
     assert {record["kind"] for record in records} == set(stmn.tl.__all__) - {"analyze"}
-    assert stored - described == set()
+    for record in records:
+        text = sections["Every result"] + sections[f"`tl.{record['kind']}`"]
+        described = set(re.findall(r"\w+", " ".join(re.findall(r"`(.*?)`", text))))
+        slots = {slot.partition("/")[2] for slot in record["slots"] if not slot.startswith(("obs/", "uns/"))}
+        assert {*entries(record), *slots} - described == set(), record["kind"]

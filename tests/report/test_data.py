@@ -118,7 +118,6 @@ def test_the_same_page_comes_from_a_backed_file(adata, tmp_path):
     for layer, other in zip(found.pop("gene_maps"), expected.pop("gene_maps"), strict=True):
         assert (layer["levels"] == other["levels"]).mean() > 0.999
     np.testing.assert_equal(found["networks"], expected["networks"])
-    np.testing.assert_equal(found["modules"], expected["modules"])
 
 
 def test_edges_outlast_their_genes_and_the_expression(adata, tmp_path):

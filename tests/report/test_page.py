@@ -12,6 +12,7 @@ from playwright.sync_api import expect
 
 import stmn
 
+pytestmark = pytest.mark.slow
 MARKUP = "</script><img src=x onerror=alert(1)>"
 ODD_GENES = [MARKUP, "=1+1", "<b>a&amp;b</b>", "$x$ %{y} {{ 7*7 }}", "基因"]
 
@@ -143,7 +144,7 @@ def test_the_rest_of_the_page_works_and_users_text_stays_text(open_page, report,
     for gene in ODD_GENES:
         page.fill("#search", gene)
         expect(page.locator("#gene-name")).to_have_text(gene)
-        expect(page.locator("#network-plot .textpoint").first).to_have_text(gene)
+        expect(page.locator("#network-plot .textpoint")).to_contain_text([gene])
     assert page.locator("img, u").count() == 0
 
     with page.expect_download() as download:

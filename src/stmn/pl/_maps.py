@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import textwrap
 from typing import TYPE_CHECKING, Any, TypedDict
 
@@ -130,7 +131,9 @@ def draw_cells(
         if section.microns is not None:
             _draw_scale_bar(ax, section.microns)
     width = int(_TITLE_LETTERS_PER_INCH * ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi)
-    ax.set_title(literal("\n".join(textwrap.wrap(section.name, max(width, 12)))))
+    wrapper = textwrap.TextWrapper(max(width, 12))
+    wrapper.wordsep_re = re.compile(r"([^\s_-]*[\s_-])")  # names are joined by underscores more often than by spaces
+    ax.set_title(literal("\n".join(wrapper.wrap(section.name))))
     if len(shown) < len(colors):
         add_note(ax, f"{len(shown):,} of {len(colors):,} cells shown")
 
