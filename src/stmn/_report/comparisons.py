@@ -56,7 +56,7 @@ def _comparison(contents: Contents, step: Step, most_rows: int) -> dict[str, Any
         n_tested = int(table["q_value"].notna().sum())
     sizes = [table.groupby(f"group_{side}", observed=False)[f"n_{side}"].max() for side in (1, 2)]
     counts = sizes[0].combine(sizes[1].fillna(0), lambda *both: max(n for n in both if n >= 0))
-    counts, names = counts[counts > 0].astype(int), replicate_names(contents.adata, step)
+    counts, names = counts[counts > 0].astype(int), replicate_names(contents.adata, step.params)
     groups = [
         {"name": name, "n_replicates": n * (n > 1), "replicates": own if len(own := names.get(name, [])) == n else []}
         for name, n in counts.items()

@@ -79,7 +79,8 @@ def domain_data(contents: Contents, domains: Labels, tissue: Tissue, moments: Mo
 
 def cell_type_data(contents: Contents, types: Labels, tissue: Tissue, moments: Moments | None) -> dict[str, Any]:
     """The types. Each has its `spillover`, with its main sources, and each marker the share that is its `own`."""
-    data = _label_data(types, tissue, moments) | {"spillover": None}
+    data = _label_data(types, tissue, moments)
+    data["spillover"] = None
     if (step := contents.step("spillover")) is None:
         return data
     by_type, by_gene = (get.spillover(contents.adata, by=by, key=step.key) for by in ("type", "gene"))

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -108,9 +108,8 @@ def sentences(adata: AnnData) -> tuple[list[str], list[str]]:
     return read_sentences(adata, CLEANING), read_sentences(adata, LEFT_OUT)
 
 
-def replicate_names(adata: AnnData, comparison: StoredResult) -> dict[str, list[str]]:
-    """Each group's replicates, as far as `obs` still names them."""
-    params = comparison.params
+def replicate_names(adata: AnnData, params: Mapping[str, Any]) -> dict[str, list[str]]:
+    """Each group's replicates in the comparison with these `params`, as far as `obs` still names them."""
     columns = sample_columns(params.get("replicate_key") or params.get("library_key"))
     if not columns or not {params["groupby"], *columns} <= set(adata.obs.columns):
         return {}

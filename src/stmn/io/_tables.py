@@ -107,7 +107,7 @@ class Table:
     def is_id(self, column: int) -> bool:
         """Whether a column is named as ids are. Their digits are text, and may be more than a number can hold."""
         name = self.columns[column]
-        is_one_of_a_series = {"x": "y", "v1": "v2"}.get(name.lower()) in map(str.lower, self.columns)
+        is_one_of_a_series = {"x": "y", "v1": "v2"}.get(name.lower()) in set(map(str.lower, self.columns))
         return bool(_ID.fullmatch(name)) and not is_one_of_a_series
 
     def chunks(self, size: int | None = None, *, as_text: bool = False) -> Iterator[pd.DataFrame]:
