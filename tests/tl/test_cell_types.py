@@ -95,13 +95,13 @@ def test_planted_effects_are_found_with_their_sign(analysed):
 
 
 def test_an_effect_of_one_sample_does_not_hold_for_the_study():
-    parts = [cells(4000, n_effects=8 * (number == 0), modules=False, depth=300) for number in range(3)]
-    for number, part in enumerate(parts[1:], start=1):  # the same profiles, in other cells
-        part.obsm["spatial"] = part.obsm["spatial"][:, :: (-1) ** number]
-    study = ad.concat(parts, label="section", index_unique="-")
-    stmn.tl.neighbor_effects(parts[0], "cell_type")
-    stmn.tl.neighbor_effects(study, "cell_type", library_key="section")
-    assert len(stmn.get.neighbor_effects(parts[0])) >= 2
+    first = cells(4000, n_effects=8, modules=False, depth=300)
+    others = cells(8000, n_samples=2, modules=False, depth=300)  # the same seed gives the same profiles
+    first.obs["sample"] = "first"
+    study = ad.concat([first, others], index_unique="-")
+    stmn.tl.neighbor_effects(first, "cell_type")
+    stmn.tl.neighbor_effects(study, "cell_type", library_key="sample")
+    assert len(stmn.get.neighbor_effects(first)) >= 2
     assert len(stmn.get.neighbor_effects(study)) == 0
 
 
