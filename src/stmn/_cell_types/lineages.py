@@ -8,7 +8,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
 from stmn._cell_types.cells import sums_by_type, with_entries
 
@@ -68,7 +68,8 @@ def _components(counts: sparse.csr_matrix, threads: Threads) -> np.ndarray:
     genes = np.argsort(means**2 - squares, kind="stable")[:_MOST_GENES]  # by variance, so their order has no effect
     centered = values[:, genes].toarray() - means[genes].astype(np.float32)
     with threads.lend_to_blas(len(centered)):
-        scores = centered @ np.linalg.eigh(centered.T @ centered)[1][:, -_N_COMPONENTS:]
+        leading = max(len(genes) - _N_COMPONENTS, 0), len(genes) - 1
+        scores = centered @ linalg.eigh(centered.T @ centered, subset_by_index=leading, check_finite=False)[1]
     return scores / np.maximum(np.linalg.norm(scores, axis=1, keepdims=True), 1e-12)
 
 

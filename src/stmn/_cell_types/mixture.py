@@ -38,8 +38,8 @@ def own_chances(counts: sparse.csr_matrix, types: np.ndarray, profiles: np.ndarr
 
 def without_foreign(counts: sparse.csr_matrix, chances: np.ndarray) -> sparse.csr_matrix:
     """The counts less as many whole molecules as each cell is expected to have from others, the likeliest first."""
-    own = counts.copy()
-    _remove_likeliest(own.indptr, own.data, counts.data * (1 - chances))
+    own, foreign = counts.copy(), np.multiply(counts.data, 1 - chances, dtype=np.float32)
+    _remove_likeliest(own.indptr, own.data, foreign, foreign.view(np.int32))
     own.eliminate_zeros()
     return own
 
@@ -102,21 +102,26 @@ def _fill_chances(
 
 
 @compiled
-def _remove_likeliest(indptr: np.ndarray, counts: np.ndarray, foreign: np.ndarray) -> None:
-    """Round each cell's expected foreign counts by largest remainders, and subtract them."""
+def _remove_likeliest(indptr: np.ndarray, counts: np.ndarray, foreign: np.ndarray, ranks: np.ndarray) -> None:
+    """Round each cell's expected foreign counts by largest remainders, and subtract them.
+
+    `ranks` is `foreign` viewed as integers. They are in the same order, and the search for their largest vectorises.
+    """
     for cell in range(len(indptr) - 1):
+        start, stop = np.uint64(indptr[cell]), np.uint64(indptr[cell + 1])
         left = 0.0
-        for entry in range(indptr[cell], indptr[cell + 1]):
+        for entry in range(start, stop):
             whole = np.floor(foreign[entry])
             counts[entry] -= whole
             foreign[entry] -= whole
             left += foreign[entry]
         while left >= 0.5:
-            likeliest = indptr[cell]
-            for entry in range(indptr[cell], indptr[cell + 1]):
-                if foreign[entry] > foreign[likeliest]:
-                    likeliest = entry
+            largest, likeliest = ranks[start], start
+            for entry in range(start, stop):
+                largest = ranks[entry] if ranks[entry] > largest else largest
+            while ranks[likeliest] != largest:
+                likeliest += np.uint64(1)
             removed = min(counts[likeliest], 1)
             counts[likeliest] -= removed
-            foreign[likeliest] = -1
+            ranks[likeliest] = -1
             left -= max(removed, 0.01)

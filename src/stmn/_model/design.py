@@ -114,6 +114,15 @@ class Moments:
         self._cross[terms] += moments[n_genes:, :n_genes]
         self._products[key] = self._products.get(key, 0) + moments[n_genes:, n_genes:].astype(np.float64)
 
+    def of_first_terms(self, n_terms: int) -> Moments:
+        """The same sums without the later terms."""
+        part = copy(self)
+        part._cross, part._products = self._cross[:n_terms], {}
+        for terms, products in self._products.items():
+            n_kept = sum(term < n_terms for term in terms)
+            part._products[terms[:n_kept]] = products[:n_kept, :n_kept]
+        return part
+
     def regress(self) -> tuple[np.ndarray, sparse.csr_array, np.ndarray]:
         """The change in the coefficients, a root R of their covariance `R Rᵀ ⊗ Λ`, and the scatter that is left.
 

@@ -145,14 +145,15 @@ class _Schedule:
         with self._study.runner() as runner:
             if not is_whole and self._has_rounds_left(1):
                 self.variational.sweep(runner)
-            while (change := self._round(runner, kernels=is_whole)) > self._tolerance and self._has_rounds_left(0):
+            full_round = partial(self._round, runner, kernels=is_whole, n_anatomy_terms=n_anatomy_terms)
+            while (change := full_round()) > self._tolerance and self._has_rounds_left(0):
                 pass
-            return self.variational.estimate(runner, n_anatomy_terms), change <= self._tolerance
+            return self.variational.estimate(runner), change <= self._tolerance
 
-    def _round(self, runner: Runner, *, kernels: bool) -> float:
+    def _round(self, runner: Runner, *, kernels: bool, n_anatomy_terms: int = 0) -> float:
         """Gives the largest change of a partial correlation, apart from the pairs that need not settle."""
         self.variational.tune(self.pilot, kernels=kernels, least_gain=self._least_gain)
-        changes = self.variational.sweep(runner)
+        changes = self.variational.sweep(runner, n_anatomy_terms)
         return float(np.quantile(changes, 1 - self._unsettled_share, method="higher"))
 
     def _has_rounds_left(self, reserved: int) -> bool:

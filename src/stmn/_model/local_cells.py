@@ -4,11 +4,9 @@ from __future__ import annotations
 
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
-from math import prod
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy import sparse
 
 from stmn._compute import begin_stage
 from stmn._geometry.frame import standard_samples
@@ -34,8 +32,6 @@ if TYPE_CHECKING:
     from stmn._model.prior.cells import Prior
     from stmn._model.types import FittedCells, Settings, Tissue
 
-_VALUES_HELD_DENSE = range(1 << 21, 40_000_000)
-
 
 @dataclass
 class LocalCells:
@@ -57,10 +53,7 @@ class LocalCells:
     ) -> LocalCells:
         """All samples of a tissue."""
         samples = standard_samples(tissue.coordinates, tissue.samples, tissue.expression, threads)
-        expression = tissue.expression
-        if client is None and _is_worth_holding_dense(expression):
-            expression = expression.densified(threads.map)
-        return cls(samples, expression, design, settings, threads, bar, client)
+        return cls(samples, tissue.expression, design, settings, threads, bar, client)
 
     @property
     def n_samples(self) -> int:
@@ -114,10 +107,3 @@ class LocalCells:
             bar=self.bar,
         )
         return cells, None
-
-
-def _is_worth_holding_dense(expression: Rows) -> bool:
-    """Every round reads the values again, so those of a tissue of middling size in memory are unpacked only once."""
-    needs_unpacking = sparse.issparse(expression.matrix) or expression.scaling is not None
-    is_exact, is_on_disk = expression.precision is np.float32, isinstance(expression.matrix, np.memmap)
-    return needs_unpacking and is_exact and not is_on_disk and prod(expression.shape) in _VALUES_HELD_DENSE

@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+from math import prod
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from stmn._compute import Threads
 from stmn._domains.anatomy import anatomy_terms
 from stmn._domains.spatial_expression import SpatialExpression
 from stmn._input.checks.messages import first_few, warn
+from stmn._matrix.rows import Rows
 from stmn._model.fit import fit_model
 from stmn._model.inference.diagnostics import MAX_R_HAT, MIN_SAMPLE_SIZE, diagnose_chains
 from stmn._network.edges.network import estimate_network, independent_network
@@ -27,6 +31,7 @@ _BREAKDOWN = (
     "The fit{of} broke down numerically, and nothing was stored. This happens if the expression has no noise of its "
     "own: set `layer` to values that are not imputed or smoothed, and remove samples in which all cells are alike."
 )
+_FEWEST_DENSE_VALUES, _MOST_DENSE_VALUES = 1 << 21, 40_000_000
 _FEWEST_COUNTS = 10  # in the benchmarks, a cell with this many shows next to no planted edge
 _FEWEST_PAIRS, _LARGEST_COMMON_Z = 45, 0.75  # chance moves the median of so many standard normal values by 0.2
 
@@ -57,6 +62,8 @@ def fit_network(
     of = "" if group is None else f" of the group {group!r}"
     try:
         with Threads(n_jobs) as threads:
+            if client is None and _is_worth_holding_dense(tissue.expression, is_one_of_many=is_one_of_many):
+                tissue = replace(tissue, expression=tissue.expression.densified(threads.map))
             anatomy = _anatomy(tissue, threads) if settings.spatial_mean else None
             posterior = fit_model(
                 tissue,
@@ -122,6 +129,16 @@ def warn_of_weak_values(tissue: Tissue, network: Network, *, guessed_values: boo
             "residuals, roots of proportions or centred logarithms. These edges are artefacts. Give the raw counts, "
             "with `layer` or `use_raw`."
         )
+
+
+def _is_worth_holding_dense(expression: Rows, *, is_one_of_many: bool) -> bool:
+    """Every round reads the values again, so those of a tissue of middling size in memory are unpacked only once."""
+    if not isinstance(expression, Rows) or isinstance(expression.matrix, np.memmap):
+        return False
+    needs_unpacking = sparse.issparse(expression.matrix) or expression.scaling is not None
+    fewest = 0 if is_one_of_many else _FEWEST_DENSE_VALUES
+    is_exact = expression.precision is np.float32
+    return needs_unpacking and is_exact and fewest <= prod(expression.shape) < _MOST_DENSE_VALUES
 
 
 def _anatomy(tissue: Tissue, threads: Threads) -> PerSample[np.ndarray] | None:

@@ -25,8 +25,10 @@ def choose_smoothing(scores: np.ndarray, strengths: np.ndarray, graph: NeighborG
     if pairs.nnz == 0 or np.ptp(pairs.data) == 0 or strengths[0] <= 0:
         return 1.0
     weighted = (scores * np.sqrt(np.maximum(strengths, 0))).astype(np.float32)
-    differences = weighted[pairs.row] - weighted[pairs.col]
-    slope, nugget = np.polyfit(np.sqrt(pairs.data, dtype=float), np.einsum("ij,ij->i", differences, differences), 1)
+    differences = weighted.take(pairs.row, axis=0) - weighted.take(pairs.col, axis=0)
+    distances, squares = np.sqrt(pairs.data, dtype=float), np.einsum("ij,ij->i", differences, differences)
+    slope = (distances - distances.mean()) @ squares / (len(distances) * distances.var())
+    nugget = squares.mean(dtype=float) - slope * distances.mean()
     # However flat the variogram is, a strong program has little noise left after a few steps.
     most = min(_MOST_STEPS_AT_UNIT_STRENGTH / np.sqrt(strengths[0]), MOST_AUTOMATIC_STEPS)
     return round(float(np.clip(LIGHT_SMOOTHING + nugget / slope, 0, most) if slope > 0 else most), 2)

@@ -94,6 +94,7 @@ class Variational:
         self._is_large = n_cells * n_genes >= _FEWEST_VALUES_FOR_SINGLE
         self._prepared: dict[int, Prepared] = {}
         self._state_of_last_sweep = self.state
+        self._moments_with_anatomy: Moments | None = None
         self._factors: list[Factor] = []
         self._start_without_space(pilot)
 
@@ -116,13 +117,20 @@ class Variational:
         self.state, self.curvature = fit_theta(self.state, grams, priors, self._threads, least_gain=least_gain)
         self._prepared = {id(block): Prepared(gram, prior) for (block, gram), prior in zip(grams, priors, strict=True)}
 
-    def sweep(self, runner: Runner) -> np.ndarray:
-        """Update every cell, then the mean and Λ. Gives how far each pair's partial correlation has moved."""
+    def sweep(self, runner: Runner, n_anatomy_terms: int = 0) -> np.ndarray:
+        """Update every cell, then the mean and Λ. Gives how far each pair's partial correlation has moved.
+
+        A sweep that may be the last also sums over the terms of any anatomy. Their coefficients are zero, so they move
+        no cell.
+        """
         # How many rounds there will be is not known, so each takes the usual part of what is left.
         share = 0.05 + 0.15 * runner.n_cells / self._n_all_cells
         begin_stage(self._bar, f"Fitting, round {self.n_rounds + 1}", runner.n_cells, share=share)
-        self._state_of_last_sweep = self.state
-        moments, plain_squares, log_evidence = self._visit(runner, self.state)
+        coefficients = np.pad(self.state.coefficients, ((0, n_anatomy_terms), (0, 0)))
+        self._state_of_last_sweep = replace(self.state, coefficients=coefficients, n_anatomy_terms=n_anatomy_terms)
+        moments, plain_squares, log_evidence = self._visit(runner, self._state_of_last_sweep)
+        self._moments_with_anatomy = moments if n_anatomy_terms else None
+        moments = moments.of_first_terms(len(self.state.coefficients))
         self._history.append((log_evidence / runner.n_cells + log_normalizer(self.state.whitener), self.state.theta))
 
         has_same_blocks, self._blocks, self._n_cells = runner.blocks is self._blocks, runner.blocks, runner.n_cells
@@ -136,11 +144,11 @@ class Variational:
                 self._extrapolate(before)
         return changes
 
-    def estimate(self, runner: Runner, n_anatomy_terms: int) -> Estimate:
+    def estimate(self, runner: Runner) -> Estimate:
         """The result, given the runner of the last sweep. Its trace scales rounds on the pilot up to all cells."""
         state, spatial_mean = self._state_of_last_sweep, None
-        if n_anatomy_terms:
-            state, spatial_mean = self._fit_spatial_mean(runner, n_anatomy_terms)
+        if self._moments_with_anatomy is not None:
+            state, spatial_mean = self._fit_spatial_mean(self._moments_with_anatomy)
         begin_stage(self._bar, "Fitting, last pass", runner.n_cells, share=0.5)
         pair_moments = None
         for part in runner.pair_moments(state, self._factors):
@@ -152,12 +160,10 @@ class Variational:
         trace |= self.state.prior.named(np.moveaxis(thetas, 2, 0))
         return Estimate(self.state, self.genes, self._factors, pair_moments, trace, spatial_mean)
 
-    def _fit_spatial_mean(self, runner: Runner, n_terms: int) -> tuple[State, SpatialMean]:
-        """Repeat the last sweep with the anatomy among the terms. Its coefficients start at zero, so no cell moves."""
-        begin_stage(self._bar, "Fitting the anatomy", runner.n_cells, share=0.3)
+    def _fit_spatial_mean(self, moments: Moments) -> tuple[State, SpatialMean]:
+        """Regress on the anatomy too, from the moments of the last sweep."""
         state = self._state_of_last_sweep
-        state = replace(state, coefficients=np.pad(state.coefficients, ((0, n_terms), (0, 0))), n_anatomy_terms=n_terms)
-        shift, root, scatter = self._visit(runner, state)[0].regress()
+        shift, root, scatter = moments.regress()
         is_varying = np.count_nonzero(state.whitener, axis=1) > 0
         explained = (self.genes.scatter - scatter) * np.outer(is_varying, is_varying)
         mean = SpatialMean(state.coefficients + shift, explained, root.shape[1] + self.genes.n_cells - self._n_cells)

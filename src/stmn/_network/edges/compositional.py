@@ -17,7 +17,7 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy import linalg, optimize
+from scipy import linalg
 from scipy.special import ndtri
 
 from stmn._network.pairs import pair_values
@@ -118,19 +118,37 @@ def correcting_transform(covariance: np.ndarray, correction: Correction) -> tupl
 
 
 def _huber_fit(design: np.ndarray, statistics: np.ndarray, start: np.ndarray, bound: float) -> np.ndarray:
-    """Iteratively reweighted least squares for terms × pairs, with each coefficient within ± `bound`."""
+    """Iteratively reweighted least squares for 2 terms × pairs, with each coefficient within ± `bound`."""
     coefficients = start
     for _ in range(_N_REWEIGHTINGS):
         weighted = design / np.maximum(np.abs(statistics - coefficients @ design), 1)
-        root = linalg.cholesky(weighted @ design.T + np.eye(len(design)) / max(bound, 1e-6) ** 2)
-        target = linalg.solve_triangular(root, weighted @ statistics, trans="T")
-        coefficients = optimize.lsq_linear(root, target, bounds=(-bound, bound + 1e-12), method="bvls").x
+        curvature = weighted @ design.T + np.eye(len(design)) / max(bound, 1e-6) ** 2
+        coefficients = _solve_in_square(curvature.tolist(), (weighted @ statistics).tolist(), bound)
     return coefficients
+
+
+def _solve_in_square(curvature: list[list[float]], target: list[float], bound: float) -> np.ndarray:
+    """The two values within ± `bound` that minimise `xᵀ curvature x / 2 − targetᵀx`.
+
+    SciPy's bounded least squares takes longer to set this up than the rest of the correction takes.
+    """
+    ((a, b), (_, c)), (u, v) = curvature, target
+
+    def clip(value: float) -> float:
+        return min(max(value, -bound), bound)
+
+    candidates = [(side, clip((v - b * side) / c)) for side in (-bound, bound)]
+    candidates += [(clip((u - b * side) / a), side) for side in (-bound, bound)]
+    if (determinant := a * c - b * b) > 0:
+        second = clip((a * v - b * u) / determinant)
+        candidates.append((clip((u - b * second) / a), second))
+    return np.array(min(candidates, key=lambda x: x[0] * (a * x[0] / 2 + b * x[1] - u) + x[1] * (c * x[1] / 2 - v)))
 
 
 def _misfit_share(residuals: np.ndarray, corrections: np.ndarray) -> float:
     """The least share of the correction which, as further error, makes the most corrected pairs standard normal."""
-    most = np.argsort(-corrections)[: max(len(residuals) // 10, 30)]
+    count = min(max(len(residuals) // 10, 30), len(residuals))
+    most = np.argpartition(-corrections, count - 1)[:count]
     # A pair lies inside the normal's quartiles from this share on.
     excess = np.maximum((residuals[most] / ndtri(0.75)) ** 2 - 1, 0)
     return float(min(np.median(np.sqrt(excess) / np.maximum(corrections[most], 1e-12)), _LARGEST_MISFIT))
