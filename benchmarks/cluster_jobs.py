@@ -28,9 +28,13 @@ def workers(count: int, small_study: str | Path) -> Iterator[Client]:
 
 
 def labelled(path: str | Path, client: Client | None, **options: object) -> ad.AnnData:
-    """The study, opened, fitted and labelled by a caller with one thread."""
+    """The study, fitted and labelled by a caller with one thread. One with types is analysed within them."""
     adata = open_study(path)
-    fit_and_domains(adata, n_jobs=1, client=client, **options)
+    if "cell_type" not in adata.obs:
+        fit_and_domains(adata, n_jobs=1, client=client, **options)
+        return adata
+    for tool in (stmn.tl.spillover, stmn.tl.cell_type_networks, stmn.tl.neighbor_effects):
+        tool(adata, "cell_type", library_key="sample", n_jobs=1, client=client, progress=False)
     return adata
 
 

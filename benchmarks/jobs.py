@@ -13,6 +13,7 @@ import tracemalloc
 import warnings
 from collections.abc import Callable
 from functools import partial
+from unittest import mock
 
 import anndata as ad
 import numpy as np
@@ -23,6 +24,7 @@ from threadpoolctl import threadpool_limits
 import stmn
 from benchmarks.common import read_data
 from benchmarks.speed_tissues import simulated
+from stmn.tl import _fitting
 
 _MOST_PCA_GENES = 2000
 _N_TURNS = 3
@@ -115,19 +117,20 @@ def in_turns(*paths: str) -> dict[str, list[float]]:
         job(simulated(10_000, 400))
     for path in paths:
         adata = ad.read_h5ad(path)
-        times = [[seconds(partial(job, adata.copy())) for job in jobs] for _ in range(_N_TURNS)]
-        results[path] = [*adata.shape, *np.median(times, axis=0)]
+        results[path] = [*adata.shape, *_take_turns(jobs, adata)]
     return results
 
 
 def whole_analysis(*names: str) -> dict[str, list[float]]:
-    """For each public tissue, the times of `tl.analyze` and of Scanpy's clustering, from the same counts."""
-    for job in (analysis, clustering):
-        job(stmn.datasets.segmented_cells(9000, 110))
-    tissues = {name: stmn.pp.clean(read_data(name), copy=True) for name in names}
-    return {
-        name: [seconds(partial(job, adata.copy())) for job in (analysis, clustering)] for name, adata in tissues.items()
-    }
+    """For each public tissue, the median times of `tl.analyze` and of Scanpy's clustering, from the same counts."""
+    jobs = analysis, clustering
+    for job in jobs:
+        job(stmn.datasets.segmented_cells(9000, 400))
+    return {name: _take_turns(jobs, stmn.pp.clean(read_data(name), copy=True)) for name in names}
+
+
+def _take_turns(jobs: tuple[Callable, ...], adata: ad.AnnData) -> list[float]:
+    return list(np.median([[seconds(partial(job, adata.copy())) for job in jobs] for _ in range(_N_TURNS)], axis=0))
 
 
 def command(n_cells: str, n_genes: str, folder: str) -> dict[str, float]:
@@ -158,14 +161,18 @@ def many_samples(n_samples: str) -> dict[str, float]:
 
 
 def many_groups(folder: str) -> dict[str, float]:
-    """The peak memory of comparing 30 groups on 300 genes in 3,000 cells, and of writing the report."""
+    """The fits and the peak memory of comparing 30 groups on 300 genes in 3,000 cells, and of writing the report."""
     adata = stmn.datasets.layered_tissue(n_cells=3000, n_genes=300)
     adata.obs["group"] = (np.arange(3000) % 30).astype(str)
     stmn.tl.fit(adata, progress=False)
-    stmn.tl.compare_networks(adata, "group", progress=False)
+    with mock.patch.object(_fitting, "fit_model", wraps=_fitting.fit_model) as fit:
+        stmn.tl.compare_networks(adata, "group", progress=False)
+    n_fits = fit.call_count
+    fit.reset_mock()  # it holds on to every tissue
     tracemalloc.start()
     stmn.pl.report(adata, f"{folder}/report.html")
     return {
+        "fits": n_fits,
         "GB allocated by the report": tracemalloc.get_traced_memory()[1] / 1e9,
         "GB of the process": peak_bytes() / 1e9,
     }

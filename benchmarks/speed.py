@@ -59,10 +59,10 @@ class Bench:
             make(*arguments).write_h5ad(path)
         return path
 
-    def _study(self, n_sections: int, n_cells: int = 25_000) -> Path:
+    def _study(self, n_sections: int, n_cells: int = 25_000, *, has_types: bool = False) -> Path:
         n_cells = max(n_cells // self._divisor, 2500)
-        if not (path := self._folder / f"{n_sections}x{n_cells}.zarr").exists():
-            write_study(path, n_sections, n_cells, n_genes=300)
+        if not (path := self._folder / f"{n_sections}x{n_cells}{'-types' * has_types}.zarr").exists():
+            write_study(path, n_sections, n_cells, n_genes=300, has_types=has_types)
         return path
 
     def _alone(self, method: str, n_cells: int, n_genes: int = 300) -> dict[str, float]:
@@ -157,19 +157,14 @@ class Bench:
 
     def caller(self) -> Figures:
         """The peak memory of the process that calls a cluster, and of its two workers."""
-        from benchmarks.cluster_jobs import workers
-
         for store_obsp in (True, False):
-            with workers(2, self._study(4, 2500)) as client:
-                small, large = (
-                    run("caller", client.scheduler.address, self._study(n_sections), store_obsp, module="cluster_jobs")
-                    for n_sections in (16, 80)
-                )
-            for side in ("caller", "workers"):
-                for peak in (small, large):
-                    yield f"{side}, {store_obsp=}: GB at {peak['cells']:,} cells", peak[side] / 1e9
-                growth = (large[side] - small[side]) / (large["cells"] - small["cells"])
-                yield f"{side}, {store_obsp=}: bytes for each further cell", growth
+            yield from _memory(f"{store_obsp=}", [self._study(4, 2500), self._study(16), self._study(80)], store_obsp)
+
+    def types(self) -> Figures:
+        """Spill-over, the types' networks and the effects of neighbours, on a cluster."""
+        study = partial(self._study, has_types=True)
+        yield from run("second_worker", study(4), study(4, 2500), module="cluster_jobs").items()
+        yield from _memory("types", [study(4, 2500), study(8), study(32)], store_obsp=False)
 
     def workers(self) -> Figures:
         """A second worker, on 16 sections in zarr."""
@@ -206,6 +201,20 @@ class Bench:
         yield "milliseconds: stmn", 1000 * compiled
         yield "milliseconds: batched NumPy", 1000 * batched
         yield "batched NumPy / stmn", batched / compiled
+
+
+def _memory(name: str, studies: list[Path], store_obsp: bool) -> Figures:
+    """The peaks on the second and the third study, once the first has warmed the workers up."""
+    from benchmarks.cluster_jobs import workers
+
+    with workers(2, studies[0]) as client:
+        address = client.scheduler.address
+        small, large = (run("caller", address, study, store_obsp, module="cluster_jobs") for study in studies[1:])
+    for side in ("caller", "workers"):
+        for peak in (small, large):
+            yield f"{side}, {name}: GB at {peak['cells']:,} cells", peak[side] / 1e9
+        growth = (large[side] - small[side]) / (large["cells"] - small["cells"])
+        yield f"{side}, {name}: bytes for each further cell", growth
 
 
 def _ratio(name: str, ours: float, theirs: float, peer: str) -> Figures:

@@ -63,12 +63,10 @@ def small_sections(n_sections: int, n_spots: int) -> ad.AnnData:
     return prepare(ad.concat(sections, label="sample", index_unique="-"))
 
 
-def write_study(path: Path, n_sections: int, n_cells: int, n_genes: int) -> None:
+def write_study(path: Path, n_sections: int, n_cells: int, n_genes: int, *, has_types: bool) -> None:
     """A zarr store of simulated counts, with `n_cells` in each section. Sections are thinned copies of four."""
-    rng, tissue = (
-        np.random.default_rng(0),
-        stmn.datasets.layered_tissue(n_cells=4 * n_cells, n_genes=n_genes, n_samples=4),
-    )
+    simulate = stmn.datasets.segmented_cells if has_types else stmn.datasets.layered_tissue
+    rng, tissue = np.random.default_rng(0), simulate(n_cells=4 * n_cells, n_genes=n_genes, n_samples=4)
     originals = [tissue[tissue.obs["sample"] == name].copy() for name in tissue.obs["sample"].unique()]
     originals = [originals[index % 4] for index in range(n_sections)]
     matrix = sparse.vstack(
@@ -79,6 +77,8 @@ def write_study(path: Path, n_sections: int, n_cells: int, n_genes: int) -> None
         [f"section_{i}" for i in range(n_sections)],
     )
     obs = pd.DataFrame({"sample": samples}, index=np.arange(len(samples)).astype(str))
+    if has_types:
+        obs["cell_type"] = pd.concat([part.obs["cell_type"] for part in originals]).array
     positions = np.concatenate([part.obsm["spatial"] for part in originals])
     ad.AnnData(matrix, obs=obs, var=tissue.var[[]], obsm={"spatial": positions}).write_zarr(path)
 
@@ -87,7 +87,8 @@ def open_study(path: str | Path) -> ad.AnnData:
     """A zarr store, with the expression left on disk."""
     store = zarr.open(path, mode="r")
     tables = {name: ad.io.read_elem(store[name]) for name in ("obs", "var", "obsm")}
-    return ad.AnnData(ad.io.sparse_dataset(store["X"]), **tables)
+    read = ad.experimental.read_elem_lazy if "cell_type" in tables["obs"] else ad.io.sparse_dataset
+    return ad.AnnData(read(store["X"]), **tables)
 
 
 def _thinned(counts: sparse.csr_matrix, share: float, rng: np.random.Generator) -> sparse.csr_matrix:

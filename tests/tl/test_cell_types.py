@@ -230,3 +230,14 @@ def test_breast_tumour_cells_show_proliferation_and_t_cells_no_keratins(shared):
     edges = stmn.get.edges(adata, cell_type="T_Cell")
     assert {"CD8A", "CD8B"} == set(edges.iloc[0][["gene_1", "gene_2"]])
     assert not any(gene.startswith(("KRT", "EPCAM", "LUM")) for gene in [*edges["gene_1"], *edges["gene_2"]])
+
+
+def test_the_pipeline_warns_of_an_automatic_type_that_follows_the_condition():
+    adata = stmn.datasets.segmented_cells(2400, 80, n_types=3, n_samples=4)
+    adata.obs["treated"] = adata.obs["sample"].cat.codes >= 2
+    adata = adata[adata.obs["treated"] | (adata.obs["cell_type"] != "type_1")].copy()
+    with pytest.warns(UserWarning) as caught:
+        stmn.tl.analyze(adata, groupby="treated")
+    name = adata.obs["stmn_cell_type"][adata.obs["cell_type"] == "type_1"].mode()[0]
+    [message] = [str(one.message) for one in caught if "wholly in one condition" in str(one.message)]
+    assert [own for own in adata.obs["stmn_cell_type"].cat.categories if own in message] == [name]

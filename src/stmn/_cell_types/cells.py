@@ -63,13 +63,6 @@ def take_counts(counts: Rows, cells: np.ndarray) -> sparse.csr_matrix:
     return block
 
 
-def sums_by_type(values: sparse.csr_matrix, types: np.ndarray, n_types: int) -> np.ndarray:
-    """Types × columns. Cells of the type -1 are left out."""
-    cells = np.flatnonzero(types >= 0)
-    members = sparse.csr_matrix((np.ones(len(cells)), (types[cells], cells)), shape=(n_types, len(types)))
-    return (members @ values).toarray()
-
-
 def with_entries(counts: sparse.csr_matrix, entries: np.ndarray) -> sparse.csr_matrix:
     """A matrix with the pattern of `counts`, and these values."""
     return sparse.csr_matrix((entries, counts.indices, counts.indptr), shape=counts.shape)

@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import linalg, sparse
 
-from stmn._cell_types.cells import sums_by_type, with_entries
+from stmn._cell_types.cells import with_entries
+from stmn._matrix.group_sums import group_sums
 
 if TYPE_CHECKING:
     from stmn._compute import Threads
@@ -30,7 +31,7 @@ def find_profiles(counts: sparse.csr_matrix, n_types: int | None, threads: Threa
     n_clusters = max(min(_N_CLUSTERS, counts.shape[0] // _CELLS_PER_CLUSTER), 2 * (n_types or 1))
     scores = _components(counts, threads)
     n_clusters = min(n_clusters, len(np.unique(scores.round(5), axis=0)))
-    sums = sums_by_type(counts, KMeans(n_clusters, n_init=1, random_state=0).fit_predict(scores), n_clusters)
+    sums = group_sums(counts, KMeans(n_clusters, n_init=1, random_state=0).fit_predict(scores), n_clusters)
     profiles, sizes = _smoothed(sums), sums.sum(axis=1)
     explained = sizes @ _divergences(profiles, _smoothed(sums.sum(axis=0)[None])) / sizes.sum()
     by_chance = np.count_nonzero(sums, axis=1) / (2 * np.maximum(sizes, 1))
@@ -40,7 +41,7 @@ def find_profiles(counts: sparse.csr_matrix, n_types: int | None, threads: Threa
             break
         profiles, by_chance = (np.delete(values, unexplained.argmin(), axis=0) for values in (profiles, by_chance))
     for _ in range(_ASSIGNING_ROUNDS):
-        sums = sums_by_type(counts, likeliest_types(counts, profiles), len(profiles))
+        sums = group_sums(counts, likeliest_types(counts, profiles), len(profiles))
         profiles = np.where(sums.any(axis=1, keepdims=True), _smoothed(sums), profiles)
     return profiles
 

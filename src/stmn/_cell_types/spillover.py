@@ -14,10 +14,11 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from stmn._cell_types.cells import sums_by_type, take_counts, with_entries
+from stmn._cell_types.cells import take_counts, with_entries
 from stmn._cell_types.mixture import mixture_weights, own_chances, without_foreign
 from stmn._compute import in_cell_order, split_by_sample
 from stmn._compute.block_sizes import HEAVY_TASK_CELLS
+from stmn._matrix.group_sums import group_sums
 
 if TYPE_CHECKING:
     from stmn._cell_types.cells import TypedCells
@@ -100,7 +101,7 @@ def _learn(
     counts: sparse.csr_matrix, types: np.ndarray, around: np.ndarray, is_measured: np.ndarray, threads: Threads
 ) -> _Model:
     n_types = around.shape[1]
-    sums = sums_by_type(counts, types, n_types) * is_measured
+    sums = group_sums(counts, types, n_types) * is_measured
     is_source = np.column_stack([are_distinct(sums), np.ones(n_types, dtype=bool)])
     model = _Model(
         _profiles(sums, is_measured), is_source, np.argsort(np.argsort(-around.sum(axis=0))) < _N_COMMON_TYPES
@@ -118,7 +119,7 @@ def _learn(
         block, cells = run
         weights[cells] = mixture_weights(block, model.profiles, prior[cells], weights[cells], 1)
         own = block.data * own_chances(block, types[cells], model.profiles, weights[cells])
-        return sums_by_type(with_entries(block, own), types[cells], n_types)
+        return group_sums(with_entries(block, own), types[cells], n_types)
 
     for _ in range(_LEARNING_ROUNDS):
         model = model._replace(profiles=_profiles(reduce(np.add, threads.map(own_sums, runs)), is_measured))
@@ -165,7 +166,7 @@ def _follows_neighbors(counts: sparse.csr_matrix, types: np.ndarray, around: np.
     weights = mixture_weights(counts, model.profiles, prior, _start(prior), _TESTING_ROUNDS)[:, :-1]
     sizes, is_source = np.maximum(np.bincount(types, minlength=len(model.is_source)), 1), model.is_source[types, :-1]
     exposure, held = (
-        (values - (sums_by_type(sparse.csr_matrix(values), types, len(sizes)) / sizes[:, None])[types]) * is_source
+        (values - (group_sums(values, types, len(sizes)) / sizes[:, None])[types]) * is_source
         for values in (around, weights)
     )
     if not (spread := np.vdot(exposure, exposure)):
@@ -193,8 +194,7 @@ def _unmix_sample(
         by_gene = [
             with_entries(counts, v) for v in (counts.data, counts.data * chances, np.ones_like(chances), squares)
         ]
-        by_source = sparse.csr_matrix(own * totals[:, None])
-        return [sums_by_type(values, types, sample.n_types) for values in (*by_gene, by_source)]
+        return [group_sums(values, types, sample.n_types) for values in (*by_gene, own * totals[:, None])]
 
     return weights, shares, reduce(_add, threads.map(of_block, sample.blocks()))
 

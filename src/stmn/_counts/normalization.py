@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 Values: TypeAlias = Literal["counts", "log_normalized", "log_proportions", "as_is"]
 """What the user brought. `"log_proportions"` are normalised and logged, with no counts to be found behind them."""
 
+WITH_COUNTS = ("counts", "log_normalized")
 _SAME_TOTAL = 3e-3
 
 
@@ -34,6 +35,11 @@ class Normalization:
     """`None` if the values are on that scale already."""
     target_sum: float = 1.0
     """The total that each cell is normalised to, or a lower bound if genes were dropped. It is not stored."""
+
+    @property
+    def has_counts(self) -> bool:
+        """Whether the counts behind the values are known."""
+        return self.values in WITH_COUNTS
 
     def apply(self, expression: Rows, cells: np.ndarray | None = None) -> Rows:
         """`expression` on the scale of the fit. It holds these cells, or else every cell."""

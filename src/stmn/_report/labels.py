@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from stmn import get
-from stmn._report.maps import group_sums
+from stmn._report.maps import finite_sums
 from stmn._report.packing import pack, pack_codes
 
 if TYPE_CHECKING:
@@ -41,7 +41,7 @@ class Moments:
             for own, size, total in zip(codes, sizes, totals, strict=True):
                 groups = np.zeros(block.shape[0], dtype=np.int64) if own is None else own[cells]
                 size += np.bincount(groups, minlength=len(size))
-                total += [group_sums(groups, len(size), values) for values in powers]
+                total += [finite_sums(groups, len(size), values) for values in powers]
         return [cls(size, *total) for size, total in zip(sizes, totals, strict=True)]
 
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import sparse
 
+from stmn._matrix.group_sums import group_sums
 from stmn._report.packing import pack, pack_codes
 
 if TYPE_CHECKING:
@@ -37,11 +38,9 @@ def map_layer(tissue: Tissue, blocks: Blocks, columns: np.ndarray, most_bytes: i
     return layer
 
 
-def group_sums(groups: np.ndarray, n_groups: int, block: np.ndarray | sparse.csr_matrix) -> np.ndarray:
-    """Groups × columns. Rows of group -1 are left out."""
-    rows = np.flatnonzero(groups >= 0)
-    sums = sparse.csr_matrix((np.ones(len(rows)), (groups[rows], rows)), shape=(n_groups, len(groups))) @ block
-    return np.nan_to_num(sums.toarray() if sparse.issparse(sums) else sums, posinf=0, neginf=0, copy=False)
+def finite_sums(groups: np.ndarray, n_groups: int, block: np.ndarray | sparse.csr_matrix) -> np.ndarray:
+    """`group_sums`, with 0 for a sum that is not finite."""
+    return np.nan_to_num(group_sums(block, groups, n_groups), posinf=0, neginf=0, copy=False)
 
 
 def _layer(tissue: Tissue, blocks: Blocks, columns: np.ndarray, most_bins: int) -> dict[str, Any]:
@@ -71,7 +70,7 @@ def _means(blocks: Blocks, columns: np.ndarray, bins: np.ndarray, sizes: np.ndar
     sums = np.zeros((len(sizes), len(columns)), dtype=np.float32)
     for cells, block in blocks(columns):
         touched, groups = np.unique(np.append(bins[cells], -1), return_inverse=True)
-        sums[touched[1:]] += group_sums(groups[:-1] - 1, len(touched) - 1, block)
+        sums[touched[1:]] += finite_sums(groups[:-1] - 1, len(touched) - 1, block)
     sums /= sizes[:, None]
     return np.ascontiguousarray(sums.T)
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-import numpy as np
 import pandas as pd
 
 from stmn._docs import doc_params
@@ -92,23 +91,6 @@ def partners(
         warn(f"Only {n_stored} partners were stored. Run `stmn.tl.coexpression` with `n_partners={n}` for more.")
     shown = to_symbols(adata, genes[found.partners.genes[row, :n]], gene_symbols)
     return pd.DataFrame({"gene": shown, **pair_columns(found.partners, (row, slice(n)))})
-
-
-def all_partners(
-    adata: AnnData | SpatialData,
-    *,
-    n: int = N_SHOWN,
-    gene_symbols: str | None = None,
-    key: str = "stmn_coexpression",
-    table_key: str | None = None,
-) -> pd.DataFrame:
-    """The tables of `partners` for every gene, one after the other, with that gene in the column `of`."""
-    adata = unwrap(adata, table_key)
-    genes, found = read_coexpression(adata, key)
-    shown = to_symbols(adata, genes, gene_symbols)
-    rows, places = np.indices(found.partners.genes[:, :n].shape).reshape(2, -1)
-    names = {"of": shown[rows], "gene": shown[found.partners.genes[rows, places]]}
-    return pd.DataFrame(names | pair_columns(found.partners, (rows, places)))
 
 
 def _find_gene(adata: AnnData, genes: pd.Index, gene: str, gene_symbols: str | None) -> int:

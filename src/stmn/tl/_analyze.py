@@ -7,6 +7,8 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, Literal
 
 from stmn import get, pp, tl
+from stmn._compute.samples import are_one_sided
+from stmn._counts.normalization import WITH_COUNTS
 from stmn._docs import doc_params
 from stmn._input.cells.design import read_categories
 from stmn._input.cells.labels import read_labels, read_samples
@@ -149,16 +151,17 @@ def analyze(
     use: Any = "coexpression" if "stmn_coexpression" in adata.uns else "fit"
     tl.gene_modules(data, use=use, resolution=resolution, rng=rng)
 
-    has_counts = adata.uns["stmn"]["normalization"]["values"] in ("counts", "log_normalized")
+    has_counts = adata.uns["stmn"]["normalization"]["values"] in WITH_COUNTS
     reason = why_not_cells(adata, dataset.coordinates(spatial_key), samples, has_types=cell_type_key is not None)
     if reason is not None or not has_counts:
         _leave_out(
             adata, f"The work within cell types was left out: {reason or 'the values are not counts of molecules'}."
         )
     else:
-        cell_type_key = _within_types(
-            dataset, cell_type_key, gene_symbols, where | work | {"client": client}, resolution, rng
-        )
+        are_types_given, options = cell_type_key is not None, where | work | {"client": client}
+        cell_type_key = _within_types(dataset, cell_type_key, gene_symbols, options, resolution, rng)
+        if groupby and cell_type_key and has_conditions and not are_types_given:
+            _warn_if_types_follow_conditions(adata, cell_type_key, groupby)
 
     if groupby is not None:
         design: dict[str, Any] = {"reference": reference, "replicate_key": replicate_key}
@@ -200,6 +203,16 @@ def _within_types(
         tl.neighbor_effects(dataset, key, **options)
     dataset.shared.clear()
     return key
+
+
+def _warn_if_types_follow_conditions(adata: AnnData, cell_type_key: str, groupby: str) -> None:
+    types, names = read_labels(adata, cell_type_key, argument="cell_type_key", allow_missing=True)
+    if len(one_sided := names[are_one_sided(types, read_categories(adata, groupby, argument="groupby")[0])]):
+        warn(
+            f"The automatic cell types {first_few(one_sided)} lie almost wholly in one condition. If they are states "
+            "that the condition causes, its effects are hidden within types, and their genes are taken for spill-over. "
+            "Give your own types in `cell_type_key`."
+        )
 
 
 def _lie_in_pieces(adata: AnnData) -> bool:

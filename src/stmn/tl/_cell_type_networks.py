@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from stmn._input.checks.arguments import check_count, check_positive
 from stmn._input.checks.limits import MAX_GENES
 from stmn._input.checks.messages import first_few, recording_warnings, warn
 from stmn._input.dataset import open_dataset
+from stmn._input.source import make_source
 from stmn._matrix.by_sample import rows_by_sample
 from stmn._network.modules import find_modules
 from stmn._network.scores import score_weights, weighted_sums
@@ -104,13 +105,8 @@ def cell_type_networks(
     check_positive("resolution", resolution)
     check_writable(dataset.adata, key_added, NETWORKS, copy=copy)
     seed = int(np.random.default_rng(rng).integers(2**31))
-    source: dict[str, Any] = {
-        "library_key": library_key,
-        "layer": layer,
-        "use_raw": use_raw,
-        "spatial_key": spatial_key,
-    }
-    study = Segmented.open(dataset, cell_type_key, n_jobs=n_jobs, client=client, **source)
+    source = make_source(dataset.adata, library_key=library_key, layer=layer, use_raw=use_raw, spatial_key=spatial_key)
+    study = Segmented.open(dataset, cell_type_key, source, n_jobs=n_jobs, client=client)
     spillover, earlier = stored_or_new(dataset, study, progress)
 
     fits, reasons = study.fit_types(spillover, min_cells, n_top_genes, progress)

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from anndata.utils import make_index_unique
 from scipy import sparse
 
-from stmn._cell_types.cells import sums_by_type, take_counts
+from stmn._cell_types.cells import take_counts
 from stmn._cell_types.lineages import find_profiles, likeliest_types, marker_genes
 from stmn._compute import Threads, evenly_chosen, in_cell_order, progress_bar, slices, split_by_sample
 from stmn._compute.block_sizes import TASK_CELLS
@@ -18,7 +18,9 @@ from stmn._input.checks.arguments import check_count
 from stmn._input.checks.messages import recording_warnings, warn
 from stmn._input.dataset import open_dataset
 from stmn._input.genes.symbols import to_symbols
+from stmn._input.source import make_source
 from stmn._matrix.by_sample import rows_by_sample
+from stmn._matrix.group_sums import group_sums
 from stmn._store.cell_types import CELL_TYPES
 from stmn._store.colors import colors_entry
 from stmn._store.records import Result, check_writable, write_result
@@ -98,8 +100,13 @@ def cell_types(
     if n_types is not None:
         check_count("n_types", n_types, least=1, most=min(_MOST_TYPES, adata.n_obs))
     check_writable(adata, key_added, CELL_TYPES, copy=copy)
-    source = {"library_key": library_key, "layer": layer, "use_raw": use_raw, "spatial_key": spatial_key}
-    expression = open_counts(dataset, n_jobs=n_jobs, client=client, **source)
+    source: dict[str, Any] = {
+        "library_key": library_key,
+        "layer": layer,
+        "use_raw": use_raw,
+        "spatial_key": spatial_key,
+    }
+    expression = open_counts(dataset, make_source(adata, **source), n_jobs=n_jobs, client=client)
     samples, sizes = expression.samples, expression.normalization.size_factors
     genes = np.flatnonzero(expression.is_measured)
     symbols = to_symbols(adata, expression.genes[genes], gene_symbols)
@@ -149,7 +156,7 @@ def _label(counts: Rows, *, profiles: np.ndarray, threads: Threads) -> tuple[np.
     def of_cells(cells: slice) -> tuple[np.ndarray, np.ndarray]:
         block = take_counts(counts, np.arange(cells.start, cells.stop))
         types = likeliest_types(block, profiles)
-        return types, sums_by_type(block, types, len(profiles))
+        return types, group_sums(block, types, len(profiles))
 
     types, sums = zip(*threads.map(of_cells, slices(counts.shape[0], TASK_CELLS)), strict=True)
     return np.concatenate(types), np.sum(sums, axis=0)

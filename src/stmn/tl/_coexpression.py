@@ -119,7 +119,9 @@ def coexpression(
             dataset, cell_type, cell_type_key, mask_var, gene_symbols, n_jobs=n_jobs, progress=progress
         )
         expression, tissue = study.expression, own.fitted()
-        factor = fit_network(tissue, TYPE_SETTINGS, rng=rng, n_jobs=n_jobs, progress=progress).posterior.factor
+        factor = fit_network(
+            tissue, TYPE_SETTINGS, rng=rng, n_jobs=n_jobs, progress=progress, is_one_of_many=True
+        ).posterior.factor
         tissue = own.tissue if mask_var is None and own.tissue is not None else tissue
         columns = own.own_genes if mask_var is None else np.flatnonzero(own.verdicts == Verdict.FITTED)
     genes = expression.genes[columns]

@@ -18,7 +18,7 @@ from stmn._stats.significance import q_values
 from stmn._store.fit import FIT, read_gene_fit
 from stmn._store.modules import read_module_table
 from stmn._store.records import result_keys
-from stmn.tl._compare_genes import compare_strata
+from stmn.tl._pseudobulk import compare_strata
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -50,7 +50,7 @@ class ComparedModules:
             expression = dataset.present_expression(read_gene_fit(adata, fit_key).source)
         except (KeyError, ValueError):
             return None
-        if expression.normalization.values not in ("counts", "log_normalized"):
+        if not expression.normalization.has_counts:
             return None
         table = read_module_table(adata, key).reindex(expression.genes).fillna({"module": -1}).astype({"module": int})
         return cls(expression, design, table, design.measured_genes(expression, table["module"].to_numpy() >= 0))
@@ -87,7 +87,7 @@ class ComparedModules:
     def changed_genes(self, labels: str, modules: list[int], min_cells: int) -> np.ndarray:
         """2 × contrasts × domains × modules: how many members rise and fall. A warning names those that cancel."""
         members = self.table["module"].to_numpy()
-        found = compare_strata(self.expression, self.design, [labels], self.is_measured, min_cells, False, members >= 0)
+        found = compare_strata({labels: self.expression}, self.design, self.is_measured, min_cells, False, members >= 0)
         signs = np.where(
             q_values(found.p_values.ravel()).reshape(found.p_values.shape) <= _FDR, np.sign(found.log2_fold_changes), 0
         )

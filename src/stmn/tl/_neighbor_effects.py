@@ -14,6 +14,7 @@ from stmn._domains.anatomy import N_SURROUNDINGS
 from stmn._input.checks.arguments import check_count
 from stmn._input.checks.messages import recording_warnings
 from stmn._input.dataset import open_dataset
+from stmn._input.source import make_source
 from stmn._matrix.by_sample import rows_by_sample
 from stmn._model.sections import fitted_samples
 from stmn._stats.significance import q_values
@@ -98,13 +99,8 @@ def neighbor_effects(
     adata = dataset.adata
     check_count("min_cells", min_cells, least=10)
     check_writable(adata, key_added, EFFECTS, copy=copy)
-    source: dict[str, Any] = {
-        "library_key": library_key,
-        "layer": layer,
-        "use_raw": use_raw,
-        "spatial_key": spatial_key,
-    }
-    study = Segmented.open(dataset, cell_type_key, n_jobs=n_jobs, client=client, **source)
+    source = make_source(dataset.adata, library_key=library_key, layer=layer, use_raw=use_raw, spatial_key=spatial_key)
+    study = Segmented.open(dataset, cell_type_key, source, n_jobs=n_jobs, client=client)
     if len(study.names) < 2:
         msg = (
             f"`cell_type_key`: every cell is of the type {study.names[0]!r}. Effects of neighbours need two types or "

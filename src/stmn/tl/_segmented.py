@@ -17,7 +17,7 @@ from stmn._input.cells.labels import read_labels
 from stmn._input.checks.arguments import check_n_jobs
 from stmn._input.checks.settings import check_client
 from stmn._input.genes.choice import refuse_repeated
-from stmn._input.source import make_source
+from stmn._input.source import Source
 from stmn._input.tissue import read_layout
 from stmn._matrix.by_sample import rows_by_sample
 from stmn._model.types import Settings, Tissue
@@ -41,13 +41,13 @@ _MOST_TYPES = 500
 _MOST_CELLS_FOR_ONE_THREAD, _BYTES_OF_A_FIT = 8000, 10**8  # small fits gain more from running side by side
 
 
-def open_counts(dataset: Dataset, *, n_jobs: int | None, client: Client | None, **source: Any) -> Expression:
-    """The expression that these keywords of `tl.fit` name, once it is known to have counts behind it."""
+def open_counts(dataset: Dataset, source: Source, *, n_jobs: int | None, client: Client | None = None) -> Expression:
+    """The expression that `source` names, once it is known to have counts behind it."""
     check_n_jobs(n_jobs)
     check_client(client)
-    expression = dataset.expression(make_source(dataset.adata, **source), n_jobs=n_jobs, client=client)
+    expression = dataset.expression(source, n_jobs=n_jobs, client=client)
     refuse_repeated(expression.genes, expression.genes, kind="var")
-    if expression.normalization.values not in ("counts", "log_normalized"):
+    if not expression.normalization.has_counts:
         msg = (
             "This needs counts of molecules, and the expression is neither counts nor log-normalised counts. "
             "Set `layer` or `use_raw` to the counts."
@@ -71,9 +71,11 @@ class Segmented:
     """By type and number of genes."""
 
     @classmethod
-    def open(cls, dataset: Dataset, cell_type_key: str, **options: Any) -> Segmented:
-        """Check the input. `options` are those of `open_counts`."""
-        if (asked := (cell_type_key, repr(sorted(options.items())))) not in dataset.shared:
+    def open(
+        cls, dataset: Dataset, cell_type_key: str, source: Source, *, n_jobs: int | None, client: Client | None = None
+    ) -> Segmented:
+        """Check the input."""
+        if (asked := (cell_type_key, repr(source), n_jobs, client)) not in dataset.shared:
             types, names = read_labels(dataset.adata, cell_type_key, argument="cell_type_key", allow_missing=True)
             if not 0 < len(names) <= min(_MOST_TYPES, len(types) / 2):
                 msg = (
@@ -81,8 +83,8 @@ class Segmented:
                     f"{len(types):,} cells. Name a column of cell types, or make one with `stmn.tl.cell_types`."
                 )
                 raise ValueError(msg)
-            expression = open_counts(dataset, **options)
-            coordinates, samples, _ = read_layout(dataset, expression.source.spatial_key, expression.source.library_key)
+            expression = open_counts(dataset, source, n_jobs=n_jobs, client=client)
+            coordinates, samples, _ = read_layout(dataset, source.spatial_key, source.library_key)
             dataset.shared[asked] = cls(expression, cell_type_key, coordinates, samples, types, names)
         return dataset.shared[asked]
 

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from stmn._compute import Threads, progress_bar
+from stmn._compute.samples import are_one_sided
 from stmn._docs import doc_params
 from stmn._domains.by_programs import domains_by_programs
 from stmn._domains.guided import Marks
@@ -40,7 +41,6 @@ if TYPE_CHECKING:
     from stmn._model.types import Tissue
 
 _MOST_DOMAINS = _MOST_COMPONENTS = _MOST_STEPS = _MOST_GROUPS = 200
-_ONE_SIDED = 0.9
 _NO_SIGNAL = (
     "The expression shows no spatial signal within samples beyond what noise would give, so these domains mean little. "
     "Check that the positions belong to these cells. If there are very few counts per cell, sum cells into larger bins."
@@ -301,15 +301,11 @@ def _domain_names(regions: pd.Index, n_domains: int) -> pd.Index:
 
 
 def _warn_if_following_samples(labels: np.ndarray, samples: np.ndarray) -> None:
-    counts = np.zeros((labels.max() + 1, samples.max() + 1))
-    np.add.at(counts, (labels, samples), 1)
-    is_one_sided = counts.max(axis=1) > _ONE_SIDED * counts.sum(axis=1)
-    if is_one_sided.mean() >= 0.5 and counts.sum(axis=0).max() < _ONE_SIDED * len(labels):
+    if (is_one_sided := are_one_sided(labels, samples)).mean() >= 0.5:
         warn(
-            f"{is_one_sided.sum()} of the {len(counts)} domains lie almost wholly in one sample, so they may tell "
-            "patients "
-            "or batches apart, and not regions. To find what the samples share, name the column of patients or samples "
-            "in `shared_across`, or mark a few cells of each region in each sample for `guide`."
+            f"{is_one_sided.sum()} of the {len(is_one_sided)} domains lie almost wholly in one sample, so they may "
+            "tell patients or batches apart, and not regions. To find what the samples share, name the column of "
+            "patients or samples in `shared_across`, or mark a few cells of each region in each sample for `guide`."
         )
 
 

@@ -16,6 +16,7 @@ from stmn._docs import doc_params
 from stmn._input.checks.messages import recording_warnings
 from stmn._input.dataset import open_dataset
 from stmn._input.expression.matrix import as_dask_array, take_genes
+from stmn._input.source import make_source
 from stmn._matrix.rows import LogScaling
 from stmn._notes import say
 from stmn._store.cell_types import SPILLOVER, find_result, own_layer, read_spillover, spillover_entries
@@ -99,13 +100,8 @@ def spillover(
     """
     dataset = open_dataset(adata, table_key)
     check_writable(dataset.adata, key_added, SPILLOVER, copy=copy)
-    source: dict[str, Any] = {
-        "library_key": library_key,
-        "layer": layer,
-        "use_raw": use_raw,
-        "spatial_key": spatial_key,
-    }
-    study = Segmented.open(dataset, cell_type_key, n_jobs=n_jobs, client=client, **source)
+    source = make_source(dataset.adata, library_key=library_key, layer=layer, use_raw=use_raw, spatial_key=spatial_key)
+    study = Segmented.open(dataset, cell_type_key, source, n_jobs=n_jobs, client=client)
     return write_result(dataset, _estimate(study, key_added, progress)[1], copy=copy)
 
 

@@ -11,6 +11,7 @@ from stmn._cell_types.own_genes import Verdict
 from stmn._input.cells.usual_columns import find_sample_column
 from stmn._input.checks.messages import first_few, warn
 from stmn._input.genes.choice import AUTO, masked_genes
+from stmn._input.source import make_source
 from stmn._store.cell_types import NETWORKS, SPILLOVER, find_type
 from stmn._store.fit import read_library_key
 from stmn._store.records import result_keys
@@ -43,16 +44,9 @@ def within_type(
         msg = "`cell_type` needs the cells' types. Run `stmn.tl.cell_type_networks` first, or set `cell_type_key`."
         raise KeyError(msg)
     params = params or {"cell_type_key": cell_type_key, "library_key": find_sample_column(adata)}
-    study = Segmented.open(
-        dataset,
-        params["cell_type_key"],
-        n_jobs=n_jobs,
-        client=None,
-        library_key=read_library_key(params),
-        layer=params.get("layer"),
-        use_raw=bool(params.get("use_raw")),
-        spatial_key=params.get("spatial_key", "spatial"),
-    )
+    where = {name: params[name] for name in ("layer", "use_raw", "spatial_key") if name in params}
+    source = make_source(adata, library_key=read_library_key(params), **where)
+    study = Segmented.open(dataset, params["cell_type_key"], source, n_jobs=n_jobs)
     own = study.within(stored_or_new(dataset, study, progress)[0], find_type(study.names, cell_type))
     verdicts, expression = own.verdicts.copy(), study.expression
     if mask_var is not AUTO and mask_var is not None:

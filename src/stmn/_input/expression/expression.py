@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from stmn._compute import slices
-from stmn._compute.block_sizes import TASK_CELLS
+from stmn._compute import Threads, slices
+from stmn._compute.block_sizes import HEAVY_TASK_CELLS
 from stmn._counts.normalization import size_factors
 from stmn._input.cells.labels import read_samples
 from stmn._input.expression.gene_checks import count_detections, survey, unmeasured_genes
@@ -148,9 +148,12 @@ class Expression:
         if is_measured.all():
             return normalization.size_factors
         counts = normalization.counts(take_genes(self.matrix, np.flatnonzero(is_measured)))
-        runs = slices(counts.shape[0], TASK_CELLS)
-        totals = np.concatenate([np.ravel(counts.take_sparse(run).sum(axis=1)) for run in runs])
-        return size_factors(totals)
+
+        def totals(run: slice) -> np.ndarray:
+            return np.ravel(counts.take_sparse(run, dtype=counts.precision).sum(axis=1, dtype=float))
+
+        with Threads(self.n_jobs) as threads:
+            return size_factors(np.concatenate(list(threads.map(totals, slices(counts.shape[0], HEAVY_TASK_CELLS)))))
 
 
 def _raw_table(adata: AnnData) -> AnnData:

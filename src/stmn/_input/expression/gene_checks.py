@@ -7,12 +7,12 @@ from functools import reduce
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy import sparse
 
 from stmn._compute import Threads, slices
 from stmn._compute.block_sizes import CACHED_VALUES
 from stmn._input.checks.limits import MAX_MAGNITUDE
 from stmn._input.expression.matrix import map_chunks
+from stmn._matrix.group_sums import group_sums
 from stmn._matrix.worker_rows import WorkerRows, as_slice
 
 if TYPE_CHECKING:
@@ -95,8 +95,9 @@ def count_detections(matrix: Any, samples: np.ndarray, client: Client | None) ->
     def count(start: int, run: Rows) -> tuple[np.ndarray, np.ndarray]:
         cells = np.arange(run.shape[0])
         present, own = np.unique(owners[np.searchsorted(starts, start + cells, "right") - 1], return_inverse=True)
-        members = sparse.csr_matrix((np.ones(len(cells), dtype=np.int32), (own, cells)))
-        return present, (members @ (abs(run.take_sparse(cells, dtype=np.float32)) > 0)).toarray()
+        block = run.take_sparse(cells, dtype=np.float32)
+        block.data = (np.abs(block.data) > 0).astype(np.float32)
+        return present, group_sums(block, own, len(present)).astype(np.int32)
 
     detections = np.zeros((samples.max() + 1, matrix.shape[1]), dtype=np.int32)
     for _, (present, counts) in map_chunks(matrix, np.arange(matrix.shape[1]), count, client):
