@@ -15,6 +15,7 @@ from stmn._compute import evenly_chosen
 from stmn._domains.clustering.mixture import Points, bisect, one_hot
 from stmn._domains.model import Features
 from stmn._domains.programs.spatial_signal import N_PROGRAMS, find_programs
+from stmn._matrix.sparse_product import sparse_product
 
 if TYPE_CHECKING:
     from scipy import sparse
@@ -34,14 +35,20 @@ _LEAST_LOG_ODDS = 3.0  # for a cell to cross a border. Where genes make no step 
 
 
 class _Sample(NamedTuple):
-    scores: np.ndarray
-    """Cells × programs, about the sample's mean."""
+    contrasts: np.ndarray
+    """Cells × programs: the scores less the mean of the nearest neighbours'."""
     smoothed: np.ndarray
     surroundings: np.ndarray
     """The mean scores of each cell's neighbours, without the cell."""
     near: sparse.csr_array
     """Gives a mean in which the nearest neighbours count most."""
     regions: np.ndarray
+    votes: np.ndarray
+    """Cells × regions: their shares of the nearest neighbours."""
+
+    def in_regions(self, regions: np.ndarray, n_regions: int) -> _Sample:
+        """The same cells in other regions."""
+        return self._replace(regions=regions, votes=_times(self.near, np.eye(n_regions, dtype=np.float32)[regions]))
 
 
 def anatomy_terms(tissue: SpatialExpression, threads: Threads) -> PerSample[np.ndarray] | None:
@@ -57,7 +64,7 @@ def anatomy_terms(tissue: SpatialExpression, threads: Threads) -> PerSample[np.n
     memberships = points.refine(one_hot(bisect(points.values, n_regions)[-1]), _MIXTURE_ROUNDS)
     parts = parts.then(_with_regions, classifier=points.classifier(memberships))
     for _ in range(_BORDER_ROUNDS):
-        products = reduce(np.add, parts.gather(_contrast_products, n_regions=n_regions))
+        products = reduce(np.add, parts.gather(_contrast_products))
         parts = parts.then(_with_sharper_borders, steps=_steps(products, n_regions, len(tissue.samples)))
     return parts.then(_terms, n_regions=n_regions, n_surroundings=n_surroundings)
 
@@ -66,8 +73,12 @@ def _score(sample: SampleExpression, *, features: Features, smoothing: float, th
     scores = features.unclipped(sample, threads)
     scores -= scores.mean(axis=0, dtype=float).astype(np.float32)
     around, near = (sample.graph.neighbor_weights(width).astype(np.float32) for width in (1.0, _NEAR_WIDTH))
-    smoothed, surroundings = sample.graph.smooth(scores, smoothing, threads), around @ scores[:, :N_SURROUNDINGS]
-    return _Sample(scores, smoothed, surroundings, near, np.empty(0, dtype=np.int64))
+    smoothed, surroundings = sample.graph.smooth(scores, smoothing, threads), _times(around, scores[:, :N_SURROUNDINGS])
+    return _Sample(scores - _times(near, scores), smoothed, surroundings, near, np.empty(0), np.empty(0))
+
+
+def _times(weights: sparse.csr_array, values: np.ndarray) -> np.ndarray:
+    return sparse_product(weights.indptr, weights.indices, weights.data, values)
 
 
 def _smoothed(sample: _Sample, cells: np.ndarray) -> np.ndarray:
@@ -77,14 +88,14 @@ def _smoothed(sample: _Sample, cells: np.ndarray) -> np.ndarray:
 def _with_regions(sample: _Sample, *, classifier: Classifier) -> _Sample:
     """The region that a cell's neighbours vote for. One drawn round its own noise would take real edges away."""
     odds = sample.smoothed @ classifier.slopes.T.astype(np.float32) + classifier.intercepts.astype(np.float32)
-    votes = sample.near @ np.eye(odds.shape[1], dtype=np.float32)[odds.argmax(axis=1)]
-    return sample._replace(regions=votes.argmax(axis=1))
+    n_regions = odds.shape[1]
+    return sample.in_regions(sample.in_regions(odds.argmax(axis=1), n_regions).votes.argmax(axis=1), n_regions)
 
 
-def _contrast_products(sample: _Sample, *, n_regions: int) -> np.ndarray:
+def _contrast_products(sample: _Sample) -> np.ndarray:
     """The products of regions and scores, each as a cell's difference from its nearest neighbours."""
-    values = np.hstack([np.eye(n_regions, dtype=np.float32)[sample.regions], sample.scores])
-    values -= sample.near @ values
+    own = np.eye(sample.votes.shape[1], dtype=np.float32)[sample.regions]
+    values = np.hstack([own - sample.votes, sample.contrasts])
     return (values.T @ values).astype(float)
 
 
@@ -101,10 +112,9 @@ def _with_sharper_borders(sample: _Sample, *, steps: tuple[np.ndarray, np.ndarra
     """Move a cell to a neighbour's region if its own scores clearly have that region's level."""
     (levels, precision), own = steps, np.eye(len(steps[0]), dtype=np.float32)[sample.regions]
     slopes = precision @ levels.T
-    shown = sample.scores @ slopes
-    shown -= sample.near @ (shown - (levels @ slopes)[sample.regions])
+    shown = sample.contrasts @ slopes + sample.votes @ (levels @ slopes)
     odds = shown - np.diag(levels @ slopes) / 2 + _LEAST_LOG_ODDS * own
-    return sample._replace(regions=np.where(sample.near @ own + own > 0, odds, -np.inf).argmax(axis=1))
+    return sample.in_regions(np.where(sample.votes + own > 0, odds, -np.inf).argmax(axis=1), len(levels))
 
 
 def _terms(sample: _Sample, *, n_regions: int, n_surroundings: int) -> np.ndarray:

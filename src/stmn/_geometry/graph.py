@@ -11,6 +11,7 @@ from scipy import sparse
 from stmn._compute import slices
 from stmn._compute.block_sizes import MOST_BLOCK_VALUES
 from stmn._geometry.kdtree import KDTree
+from stmn._matrix.sparse_product import sparse_product
 
 if TYPE_CHECKING:
     from stmn._compute import Threads
@@ -77,7 +78,7 @@ class NeighborGraph:
         def fill(columns: slice) -> None:
             block = values[:, columns].astype(float)  # so that the order of the neighbours does not show
             for _ in range(n_steps):
-                block = step @ block
+                block = sparse_product(step.indptr, step.indices, step.data, block)
             smoothed[:, columns] = block
 
         list(threads.map(fill, column_blocks(values)))

@@ -97,16 +97,17 @@ def _best_strength(eigenvalues: np.ndarray, n_cells: float) -> float:
     """The c of highest evidence, from the eigenvalues of the standardised scatter."""
     halves = (len(eigenvalues) + 1 - np.arange(len(eigenvalues))) / 2
 
-    def cost(log_ratio: float) -> float:
+    def cost(log_ratio: float | np.ndarray) -> np.ndarray:
         strength = n_cells * np.exp(log_ratio)
         degrees = len(eigenvalues) + 1 + strength
         normalizers = gammaln(halves + (strength + n_cells) / 2) - gammaln(halves + strength / 2)
         return np.sum(
-            degrees * np.log1p(eigenvalues / strength) + n_cells * np.log(strength + eigenvalues) - 2 * normalizers
+            degrees * np.log1p(eigenvalues / strength) + n_cells * np.log(strength + eigenvalues) - 2 * normalizers,
+            axis=-1,
         )
 
     grid = np.linspace(*_LOG_STRENGTHS, 15)
-    best = int(np.argmin([cost(log_ratio) for log_ratio in grid]))
+    best = int(np.argmin(cost(grid[:, None])))
     bounds = grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)]
     return float(n_cells * np.exp(optimize.minimize_scalar(cost, bounds=bounds, method="bounded").x))
 
