@@ -164,7 +164,7 @@ class Bench:
         """Spill-over, the types' networks and the effects of neighbours, on a cluster."""
         study = partial(self._study, has_types=True)
         yield from run("second_worker", study(4), study(4, 2500), module="cluster_jobs").items()
-        yield from _memory("types", [study(4, 2500), study(8), study(32)], store_obsp=False)
+        yield from _memory("types", [study(4, 2500), study(4), study(16)], store_obsp=False)
 
     def workers(self) -> Figures:
         """A second worker, on 16 sections in zarr."""

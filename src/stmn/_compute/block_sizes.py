@@ -15,4 +15,4 @@ FEWEST_BLOCK_CELLS, MOST_BLOCK_CELLS = 1200, 8192
 """Cells in a block of the model. The rows of neighbours outside the block are overhead, so it must not be small."""
 MOST_BLOCK_VALUES = 1 << 23
 LARGEST_WHOLE_PILOT = 8000
-"""Up to this many cells, the kernels and hyperparameters are fitted to all of them."""
+"""The most cells for the kernels and hyperparameters to be fitted to all of them."""

@@ -104,13 +104,14 @@ class _Schedule:
         self._study, self._threads = study, threads
         self._most_rounds = 50 if settings.method == "gibbs" else settings.iterations
         n_cells, n_genes = shape
-        self._is_whole = n_cells <= (_SMALL_PILOT_CELLS if is_one_of_many else LARGEST_WHOLE_PILOT)
+        n_pilot_cells = _PILOT_CELLS // 2 if n_genes >= _MANY_GENES else _PILOT_CELLS
+        largest_whole = LARGEST_WHOLE_PILOT * (n_pilot_cells / _PILOT_CELLS if design.has_unequal_cells else 1)
+        self._is_whole = n_cells <= (_SMALL_PILOT_CELLS if is_one_of_many else largest_whole)
         self._tolerance, self._unsettled_share, self._least_gain = _TOLERANCE, 0.0, 0.0
         if design.has_unequal_cells and not self._is_whole:
             self._tolerance = max(_TOLERANCE, _TOLERANCE_IN_STANDARD_ERRORS / n_cells**0.5)
             self._unsettled_share = _UNSETTLED_SHARE
             self._least_gain = min(_LEAST_GAIN_PER_KERNEL * study.n_samples, _LARGEST_LEAST_GAIN)
-        n_pilot_cells = _PILOT_CELLS // 2 if n_genes >= _MANY_GENES else _PILOT_CELLS
         if is_one_of_many:
             n_pilot_cells, self._least_gain = _SMALL_PILOT_CELLS, _LARGEST_LEAST_GAIN
         share = 1.0 if self._is_whole else n_pilot_cells / n_cells
