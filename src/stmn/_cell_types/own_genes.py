@@ -29,10 +29,8 @@ class Verdict(IntEnum):
 
 def judge_genes(spillover: Spillover, cell_type: int, n_genes: int) -> np.ndarray:
     """The `Verdict` on each gene. Of those that are the type's own, the `n_genes` that vary most are fitted."""
-    counts, verdicts = (
-        spillover.counts[cell_type],
-        np.full(spillover.counts.shape[1], Verdict.NOT_CHOSEN, dtype=np.int8),
-    )
+    counts = spillover.counts[cell_type]
+    verdicts = np.full(spillover.counts.shape[1], Verdict.NOT_CHOSEN, dtype=np.int8)
     verdicts[_is_foreign(spillover, cell_type)] = Verdict.FOREIGN
     verdicts[spillover.n_detected[cell_type] < FEWEST_CELLS] = Verdict.RARE
     verdicts[spillover.profiles[-1] == 0] = Verdict.UNMEASURED

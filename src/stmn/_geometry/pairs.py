@@ -132,12 +132,10 @@ def _inner_products(indptr: np.ndarray, partners: np.ndarray, values: np.ndarray
         own, last = values[row], indptr[row + 1] - 1
         for pair in range(indptr[row], last + 1, 4):  # four at a time share the loads of `own`
             second, third, fourth = min(pair + 1, last), min(pair + 2, last), min(pair + 3, last)
-            a, b, c, d = (
-                values[partners[pair]],
-                values[partners[second]],
-                values[partners[third]],
-                values[partners[fourth]],
-            )
+            a = values[partners[pair]]
+            b = values[partners[second]]
+            c = values[partners[third]]
+            d = values[partners[fourth]]
             with_a = with_b = with_c = with_d = 0.0
             for gene in range(len(own)):
                 value = np.float64(own[gene])

@@ -55,7 +55,7 @@ def _comparison(contents: Contents, step: Step, most_rows: int) -> dict[str, Any
         table = read(contents.adata, fdr=1, comparison_key=step.key)
         n_tested = int(table["q_value"].notna().sum())
     sizes = [table.groupby(f"group_{side}", observed=False)[f"n_{side}"].max() for side in (1, 2)]
-    counts = sizes[0].combine(sizes[1].fillna(0), lambda *both: max(n for n in both if n >= 0))
+    counts = pd.concat(sizes, axis=1).max(axis=1)
     counts, names = counts[counts > 0].astype(int), replicate_names(contents.adata, step.params)
     groups = [
         {"name": name, "n_replicates": n * (n > 1), "replicates": own if len(own := names.get(name, [])) == n else []}

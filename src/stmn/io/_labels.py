@@ -50,38 +50,20 @@ def read_labels(path: str | os.PathLike[str] | Sequence[str | os.PathLike[str]],
 
 def _read_one(path: Path, adata: AnnData) -> pd.Series:
     """The names, by the cells' rows."""
-    own_ids, form = vendor_ids(adata), Table.open(path, has_header=False)
-    form = Table.open(
-        path, has_header=not (own_ids.isin(form.rows[0][:1]).any() or adata.obs_names.isin(form.rows[0][:1]).any())
-    )
+    own_ids, first = vendor_ids(adata), Table.open(path, has_header=False).rows[0][:1]
+    form = Table.open(path, has_header=not (own_ids.isin(first).any() or adata.obs_names.isin(first).any()))
     table = next(form.chunks(as_text=True)).apply(lambda column: column.str.strip().str.removeprefix("'"))
-    id_column = column_named(table.columns, *_IDS) or max(
-        table.columns, key=lambda name: table[name].isin(own_ids).sum()
-    )
-    sample_column, selections = (
-        column_named(table.columns, "sample"),
-        [m[1] for line in form.comments if (m := _SELECTION.search(line))],
-    )
-    others = [name for name in table.columns if name not in (id_column, sample_column)]
-    if (
-        (name_column := column_named(others, *_NAMES[: 2 if selections else None])) is None
-        and not selections
-        and not others
-    ):
-        msg = f"{path} needs a column of ids and a column of names, but has only {first_few(table.columns)}."
-        raise ValueError(msg)
-    names = (
-        pd.Series(selections[0], table.index) if name_column is None and selections else table[name_column or others[0]]
-    )
-    table, names = table[is_named := names.notna() & (names != "")], names[is_named]
+    fullest = max(table.columns, key=lambda name: table[name].isin(own_ids).sum())
+    id_column, sample_column = column_named(table.columns, *_IDS) or fullest, column_named(table.columns, "sample")
+    names = _names(table, [name for name in table.columns if name not in (id_column, sample_column)], form)
+    is_named = names.notna() & (names != "")
+    table, names = table[is_named], names[is_named]
 
     ids, key = table[id_column], find_sample_column(adata)
     known, asked = adata.obs_names, pd.Index(ids)
     if sample_column is not None and key is not None and ids.isin(own_ids).all():
-        known, asked = (
-            pd.MultiIndex.from_arrays([adata.obs[key].astype(str), own_ids]),
-            pd.MultiIndex.from_arrays([table[sample_column], ids]),
-        )
+        known = pd.MultiIndex.from_arrays([adata.obs[key].astype(str), own_ids])
+        asked = pd.MultiIndex.from_arrays([table[sample_column], ids])
     elif not ids.isin(adata.obs_names).all():
         known = own_ids
     if (is_shared := asked.isin(known[known.duplicated()])).any():
@@ -99,3 +81,16 @@ def _read_one(path: Path, adata: AnnData) -> pd.Series:
         )
         raise ValueError(msg)
     return names.set_axis(rows.to_numpy(dtype=int))
+
+
+def _names(table: pd.DataFrame, candidates: list[str], form: Table) -> pd.Series:
+    """A column with a usual heading, else the selection that a comment names, else the first of the `candidates`."""
+    selections = [match[1] for line in form.comments if (match := _SELECTION.search(line))]
+    if (column := column_named(candidates, *_NAMES[: 2 if selections else None])) is not None:
+        return table[column]
+    if selections:
+        return pd.Series(selections[0], table.index)
+    if not candidates:
+        msg = f"{form.path} needs a column of ids and a column of names, but has only {first_few(table.columns)}."
+        raise ValueError(msg)
+    return table[candidates[0]]

@@ -74,11 +74,8 @@ def read_pair(counts: Table, positions: Table | None, genes: Table | None) -> An
         ids = adata.obs_names.to_series()
     elif positions is None or table is None:
         adata = adata if adata.obs_names.str.fullmatch(_POSITION_AS_ID).all() else adata.T
-        table, axes, ids = (
-            adata.obs_names.str.extract(f"^{_POSITION_AS_ID}$").set_axis(["x", "y"], axis=1),
-            ["x", "y"],
-            adata.obs_names.to_series(),
-        )
+        axes, ids = ["x", "y"], adata.obs_names.to_series()
+        table = adata.obs_names.str.extract(f"^{_POSITION_AS_ID}$").set_axis(axes, axis=1)
         if table.isna().any(axis=None):
             msg = f"{counts.path} has no positions. Give a table of them with it, with the columns 'x' and 'y'."
             raise DamagedFileError(msg)

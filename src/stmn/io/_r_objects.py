@@ -191,10 +191,8 @@ def _from_experiment(experiment: Any, path: Path) -> AnnData:
         next((names for names in genes if _vector(names) is not None), None),
         _vector(experiment.colData.rownames),
     )
-    adata.obs, adata.var = (
-        _data_frame(experiment.colData, adata.obs_names),
-        _data_frame(getattr(ranges, "elementMetadata", None), adata.var_names),
-    )
+    adata.obs = _data_frame(experiment.colData, adata.obs_names)
+    adata.var = _data_frame(getattr(ranges, "elementMetadata", None), adata.var_names)
     if (positions := experiment.int_colData.listData.get("spatialCoords")) is not None and np.size(positions):
         adata.obsm["spatial"] = np.asarray(positions, dtype=float)
     elif pairs := axis_pairs(list(adata.obs.columns)):

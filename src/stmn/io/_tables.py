@@ -134,10 +134,8 @@ class Table:
         import pyarrow as pa
         from pyarrow import csv as arrow
 
-        names, is_label = (
-            [str(n) for n in range(len(self.columns))],
-            np.isin(np.arange(len(self.columns)), label_columns),
-        )
+        names = [str(n) for n in range(len(self.columns))]
+        is_label = np.isin(np.arange(len(self.columns)), label_columns)
         types = {name: pa.string() if label else pa.float32() for name, label in zip(names, is_label, strict=True)}
         layout = arrow.ReadOptions(
             column_names=names, skip_rows=self.n_skipped, encoding=self.encoding, block_size=_BLOCK_BYTES

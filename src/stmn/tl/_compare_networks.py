@@ -38,9 +38,12 @@ if TYPE_CHECKING:
     from anndata import AnnData
     from spatialdata import SpatialData
 
+    from stmn._input.cells.design import StudyDesign
     from stmn._input.cells.groups import Group
     from stmn._input.dataset import Dataset
+    from stmn._input.expression.expression import Expression
     from stmn._input.genes.choice import GeneChoice
+    from stmn._model.types import Tissue
     from stmn._network.comparison.differences import GroupEstimate
 
 _INHERITED = ("prior", "center", "n_neighbors", "spatial_mean")
@@ -168,26 +171,15 @@ def compare_networks(
             fitted_apart=groupby,
             n_jobs=n_jobs,
         )
-        tissue, genes, expression, cells = data.tissue, data.genes, data.expression, np.arange(adata.n_obs)
+        tissue, genes = _with_measured_genes(data.tissue, data.genes, data.expression, design)
+        cells = np.arange(adata.n_obs)
     else:
         study, own = within_type(
             dataset, cell_type, cell_type_key, mask_var, gene_symbols, n_jobs=n_jobs, progress=progress
         )
-        source, expression, cells = study.expression.source, study.expression, own.cells
+        source, cells = study.expression.source, own.cells
         design = read_design(dataset, source, groupby, among=cells, **chosen_design)  # type: ignore[arg-type]
-        tissue, genes = own.fitted(), expression.genes[own.verdicts == Verdict.FITTED]
-    is_fitted = expression.genes.isin(genes)
-    if not (is_measured := design.measured_genes(expression, is_fitted)).all() and cell_type is None:
-        rows, genes = (
-            tissue.expression.subset(genes=np.flatnonzero(is_measured[is_fitted])),
-            genes[is_measured[is_fitted]],
-        )
-        tissue = replace(tissue, expression=rows)
-        if tissue.has_counts:  # a depth that counted other genes in each sample would make differences of its own
-            sizes = expression.sizes_among(is_measured)
-            tissue = replace(
-                tissue, expression=rows.with_scaling(expression.normalization.scaling_to(sizes)), size_factors=sizes
-            )
+        tissue, genes = own.fitted(), study.expression.genes[own.verdicts == Verdict.FITTED]
     n_replicates, contrasts, replicates = design.n_replicates, design.contrasts, design.replicates[cells]
     check_fits_in_memory(
         (2 * len(contrasts) + 6 * len(design.groups) + 2 * max(n_replicates) + sum(n_replicates) // 4, len(genes) ** 2),
@@ -242,6 +234,21 @@ def _inherit(dataset: Dataset, fit_key: str | None) -> tuple[Source, Settings, G
     settings = Settings(**{name: getattr(fit.settings, name) for name in _INHERITED})
     names = dataset.expression(fit.source).genes
     return fit.source, settings, names[names.isin(fit.genes)]
+
+
+def _with_measured_genes(
+    tissue: Tissue, genes: pd.Index, expression: Expression, design: StudyDesign
+) -> tuple[Tissue, pd.Index]:
+    """The tissue and its genes, without those that a compared sample did not measure."""
+    is_fitted = expression.genes.isin(genes)
+    if (is_measured := design.measured_genes(expression, is_fitted)).all():
+        return tissue, genes
+    is_kept = is_measured[is_fitted]
+    rows, sizes = tissue.expression.subset(genes=np.flatnonzero(is_kept)), tissue.size_factors
+    if tissue.has_counts:  # a depth that counted other genes in each sample would make differences of its own
+        sizes = expression.sizes_among(is_measured)
+        rows = rows.with_scaling(expression.normalization.scaling_to(sizes))
+    return replace(tissue, expression=rows, size_factors=sizes), genes[is_kept]
 
 
 def _thinning_shares(groups: list[Group]) -> list[np.ndarray | None]:

@@ -52,12 +52,11 @@ def _domain_genes(fit: CellFit) -> tuple[Rows, pd.Index]:
             f"Some samples have no trace of {first_few(expression.genes[is_used & ~is_measured])}, as if they did not "
             "measure them. The domains leave these genes out."
         )
-        rows = expression.stored(np.flatnonzero(is_used := is_used & is_measured))
+        columns = np.flatnonzero(is_used & is_measured)
+        scaling = normalization.scaling
         if fit.tissue.has_counts:
-            return rows.with_scaling(normalization.scaling_to(expression.sizes_among(is_measured))), expression.genes[
-                is_used
-            ]
-        return normalization.apply(rows), expression.genes[is_used]
+            scaling = normalization.scaling_to(expression.sizes_among(is_measured))
+        return expression.stored(columns).with_scaling(scaling), expression.genes[columns]
     if is_used.sum() > len(fit.genes):
         return normalization.apply(expression.stored(np.flatnonzero(is_used))), expression.genes[is_used]
     return fit.tissue.expression, fit.genes

@@ -68,11 +68,9 @@ def _eliminate(regressions: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
     covariances, removed = np.zeros((2, len(rows), width, width))
     is_open = np.zeros(slopes.shape, dtype=bool)
     for row, (own, covariance) in enumerate(regressions):
-        slopes[row, : len(own)], covariances[row, : len(own), : len(own)], is_open[row, : len(own)] = (
-            own,
-            covariance,
-            True,
-        )
+        slopes[row, : len(own)] = own
+        covariances[row, : len(own), : len(own)] = covariance
+        is_open[row, : len(own)] = True
     variances = np.einsum("ijj->ij", covariances).copy()
     for step in range(width):
         np.divide(slopes, np.sqrt(np.abs(variances) + 1e-300), out=statistics, where=is_open)

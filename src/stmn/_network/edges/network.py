@@ -95,10 +95,8 @@ def _joint_detections(tissue: Tissue, threads: Threads) -> np.ndarray:
 
 def _count_sums(posterior: Posterior, tissue: Tissue, threads: Threads) -> CountSums:
     """One pass over the cells, wherever they are."""
-    fitted, sizes = (
-        fitted_samples(posterior, tissue.samples, threads),
-        tissue.size_factors if tissue.has_counts else None,
-    )
+    fitted = fitted_samples(posterior, tissue.samples, threads)
+    sizes = tissue.size_factors if tissue.has_counts else None
     median = float(np.median(np.concatenate(list(fitted.gather(_column_squares)))))
     own_sizes = (None if sizes is None else sizes[cells] for cells in split_by_sample(tissue.samples))
     parts = fitted.paired_with(rows_by_sample(tissue.expression, tissue.samples, threads))
