@@ -131,3 +131,33 @@ def test_any_damage_gives_data_or_an_error_that_names_the_place(tmp_path_factory
         assert adata.obsm["spatial"].shape[0] == adata.n_obs > 0
         return
     assert folder.name in message or any(name in message for name in files)
+
+
+def plain_tables(folder, counts=None, positions=None):
+    """Twelve cells, in which each function may change the lines of its table."""
+    tables = {
+        "counts": (["cell,Actb,Fos", *(f"c{n},{n + 1},{20 - n}" for n in range(12))], counts),
+        "positions": (["cell,x,y", *(f"c{n},{n}.5,{n * n}" for n in range(12))], positions),
+    }
+    for name, (lines, change) in tables.items():
+        (folder / f"{name}.csv").write_text("\n".join(change(lines) if change else lines) + "\n")
+    return folder
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"counts": lambda lines: [*lines[:-1], "c11,#DIV/0!,9"]}, "counts.csv.*#DIV/0!"),
+        ({"counts": lambda lines: ["Counts,,", "of one mouse,,", *lines]}, "counts.csv.*(no title above|'Actb')"),
+        ({"counts": lambda lines: lines[:1]}, "counts.csv has no column of numbers"),
+        ({"positions": lambda lines: [*lines[:-1], "c11,about 3,4"]}, "positions.csv has no number.*'c11'"),
+    ],
+)
+def test_a_stray_word_among_numbers_is_named_and_drops_no_gene(tmp_path, change, message):
+    with pytest.raises(ValueError, match=message):
+        stmn.io.read(plain_tables(tmp_path, **change))
+
+
+def test_a_line_of_spaces_among_the_counts_is_skipped(tmp_path):
+    adata = stmn.io.read(plain_tables(tmp_path, counts=lambda lines: [*lines[:5], "  ", *lines[5:]]))
+    assert adata.to_df()["Actb"].tolist() == list(range(1, 13))

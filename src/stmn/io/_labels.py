@@ -57,6 +57,9 @@ def _read_one(path: Path, adata: AnnData) -> pd.Series:
     id_column, sample_column = column_named(table.columns, *_IDS) or fullest, column_named(table.columns, "sample")
     names = _names(table, [name for name in table.columns if name not in (id_column, sample_column)], form)
     is_named = names.notna() & (names != "")
+    if not is_named.any():
+        msg = f"{path} gives no cell a name. Fill in a column of names beside the ids."
+        raise ValueError(msg)
     table, names = table[is_named], names[is_named]
 
     ids, key = table[id_column], find_sample_column(adata)
@@ -73,7 +76,7 @@ def _read_one(path: Path, adata: AnnData) -> pd.Series:
         )
         raise ValueError(msg)
     rows = pd.Series(range(len(known)), known)[~known.duplicated()].reindex(asked)
-    if (is_unknown := rows.isna().to_numpy()).any() or not len(ids):
+    if (is_unknown := rows.isna().to_numpy()).any():
         msg = (
             f"{path}: {count(is_unknown.sum(), 'id')} of {len(ids):,} are not in the data, such as "
             f"{first_few(ids[is_unknown], 3)}. "

@@ -77,7 +77,10 @@ def read_pair(counts: Table, positions: Table | None, genes: Table | None) -> An
         axes, ids = ["x", "y"], adata.obs_names.to_series()
         table = adata.obs_names.str.extract(f"^{_POSITION_AS_ID}$").set_axis(axes, axis=1)
         if table.isna().any(axis=None):
-            msg = f"{counts.path} has no positions. Give a table of them with it, with the columns 'x' and 'y'."
+            msg = (
+                f"{counts.path} has no positions. Give a table of them with it, with one row of headings, and with "
+                "plain numbers in the columns 'x' and 'y': no units, and no separators of thousands."
+            )
             raise DamagedFileError(msg)
     else:
         axes = _axes(positions) or []
@@ -115,8 +118,7 @@ def _matched(
     ):
         msg = (
             f"{positions.path} does not fit {counts.path}: they share no ids, and its {len(table):,} rows cannot be "
-            "matched "
-            f"in order to {adata.n_obs:,} rows ({first_few(adata.obs_names, 2)}) or {adata.n_vars:,} columns."
+            f"matched in order to {adata.n_obs:,} rows ({first_few(adata.obs_names, 2)}) or {adata.n_vars:,} columns."
         )
         raise DamagedFileError(msg)
     adata = adata if len(table) == adata.n_obs else adata.T

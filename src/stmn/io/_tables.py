@@ -101,8 +101,8 @@ class Table:
         )
 
     def is_text(self, column: int) -> bool:
-        """Whether a column holds anything but numbers in the first rows."""
-        return not all(is_number(row[column]) for row in self.rows if column < len(row))
+        """Whether over a tenth of a column's first rows are not numbers. Fewer are faults, and are reported as such."""
+        return sum(not is_number(row[column]) for row in self.rows if column < len(row)) > len(self.rows) // 10
 
     def is_id(self, column: int) -> bool:
         """Whether a column is named as ids are. Their digits are text, and may be more than a number can hold."""
@@ -136,6 +136,15 @@ class Table:
 
         names = [str(n) for n in range(len(self.columns))]
         is_label = np.isin(np.arange(len(self.columns)), label_columns)
+        if is_label.all() or not self.rows:
+            msg = (
+                f"{self.path} has no column of numbers under its headings {first_few(self.columns, 3)}. It needs one "
+                "row of headings, with no title above and no units below, and then the counts."
+            )
+            raise DamagedFileError(msg)
+        parsing = arrow.ParseOptions(
+            delimiter=self.separator, invalid_row_handler=lambda row: "error" if row.text.strip() else "skip"
+        )
         types = {name: pa.string() if label else pa.float32() for name, label in zip(names, is_label, strict=True)}
         layout = arrow.ReadOptions(
             column_names=names, skip_rows=self.n_skipped, encoding=self.encoding, block_size=_BLOCK_BYTES
@@ -147,15 +156,12 @@ class Table:
             progress_bar(f"Reading {self.path.name}", total=self.path.stat().st_size) as bar,
         ):
             numbers = arrow.ConvertOptions(column_types=types, decimal_point=self.decimal)
-            for batch in arrow.open_csv(file, layout, arrow.ParseOptions(delimiter=self.separator), numbers):
+            for batch in arrow.open_csv(file, layout, parsing, numbers):
                 values = np.array([batch[n].to_numpy(zero_copy_only=False) for n in np.flatnonzero(~is_label).tolist()])
                 is_row = ~np.isnan(values).all(axis=0)  # a spreadsheet may leave rows of bare separators
                 blocks.append(sparse.csr_matrix(values.T[is_row]))
-                labels.append(
-                    pd.DataFrame({n: batch[n].to_pylist() for n in label_columns}, range(len(is_row)), dtype=object)[
-                        is_row
-                    ]
-                )
+                texts = {n: batch[n].to_pylist() for n in label_columns}
+                labels.append(pd.DataFrame(texts, range(len(is_row)), dtype=object)[is_row])
                 bar.update(getattr(file, "fileobj", file).tell() - bar.n)
             obs = pd.concat(labels, ignore_index=True).rename(index=str, columns=self.columns.__getitem__)
             genes = pd.DataFrame(index=pd.Index(np.array(self.columns, dtype=object)[~is_label]))
