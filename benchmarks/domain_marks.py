@@ -68,7 +68,7 @@ def main() -> None:
     is_quick = argument_parser(__doc__).parse_args().quick
     warnings.simplefilter("ignore")
     logging.getLogger("stmn").setLevel("ERROR")
-    sections, seeds = (SECTIONS + COARSE_SECTIONS)[:: 6 if is_quick else 1], range(10, 11 if is_quick else 13)
+    sections, seeds = (SECTIONS + COARSE_SECTIONS)[:: 6 if is_quick else 1], range(10, 11 if is_quick else 20)
     runs = pd.DataFrame(record for section in sections for record in measure(section, seeds))
     print_table("ARI on the unmarked cells", runs.groupby(["marks", "sections"], sort=False).mean(), digits=2)
 

@@ -5,7 +5,6 @@ Nothing here depends on a seed, and whatever is learned is learned on a bounded 
 
 from __future__ import annotations
 
-from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -14,8 +13,9 @@ import numpy as np
 from stmn._compute import begin_stage, evenly_chosen
 from stmn._domains.clustering.merging import cluster, information_curve
 from stmn._domains.clustering.mixture import Points, one_hot
-from stmn._domains.guided import Marks, guided_shares, held_mixture, scatter_of
+from stmn._domains.guided import learn_guide
 from stmn._domains.labels import ordered_by_size, with_every_domain
+from stmn._domains.marks import some_marks
 from stmn._domains.model import confidence, votes
 from stmn._domains.programs.embedding import Embedding
 from stmn._domains.programs.smoothing import LIGHT_SMOOTHING
@@ -30,6 +30,8 @@ if TYPE_CHECKING:
     from stmn._compute import Threads
     from stmn._compute.per_sample import PerSample
     from stmn._domains.clustering.mixture import Classifier
+    from stmn._domains.guided import Guide
+    from stmn._domains.marks import Marks, Places
     from stmn._domains.programs.alignment import Alignment
     from stmn._domains.programs.embedding import EmbeddedSample
     from stmn._domains.spatial_expression import SpatialExpression
@@ -74,7 +76,8 @@ def domains_by_programs(
 
     cells = evenly_chosen(tissue.orders, max(_LEARNING_CELLS, n_domains or 0))
     if marks is not None:
-        cells = tissue.cell_order[np.isin(tissue.cell_order, np.append(cells, _some_marks(marks, tissue.cell_order)))]
+        cells = np.append(cells, some_marks(marks.regions, tissue.cell_order, _MOST_MARKS))
+        cells = tissue.cell_order[np.isin(tissue.cell_order, cells)]
     scores = embedding.smoothed(cells)[:, :count]
     is_used = scores.std(axis=0) >= _NEGLIGIBLE_SPREAD * scores.std(axis=0).max()
     values = _clustered_values(scores, partial(embedding.around, cells), is_used, embedding.smoothing)
@@ -83,14 +86,22 @@ def domains_by_programs(
     if n_domains is None and n_named < 2:
         curves.append(_choose_number(smoothed, own, has_signal=programs.has_signal))
         n_domains = max(curves[-1].chosen, 2 * n_named)
-    unguided = cluster(smoothed, own, n_domains, threads) if n_domains and n_domains > n_named else None
+    learned, contradicted = cluster(smoothed, own, n_domains or n_named, threads), None
     bar.update()
     if marks is None:
-        assert unguided is not None
-        learned, contradicted = unguided, None
         shares = _votes(embedding, own.classifier(one_hot(learned)))
     else:
-        shares, learned, contradicted = _guided(embedding, marks, cells, smoothed, own, is_used, unguided)
+        contradicted = np.zeros(len(marks.regions), dtype=bool)
+        guide, learned, contradicted[cells] = learn_guide(smoothed, own, marks, cells, learned)
+        shares = embedding.parts.then(
+            _guided_shares,
+            embedding.alignment.of_each_sample(),
+            map(marks.places.take, tissue.cells),
+            guide=guide,
+            is_used=is_used,
+            smoothing=embedding.smoothing,
+            threads=embedding.parts.threads,
+        )
     found, certainty = tissue.assemble(shares.gather(_winners))
     if marks is not None and contradicted is not None:
         found = np.where((marks.regions >= 0) & ~contradicted, marks.regions, found)
@@ -104,13 +115,6 @@ def domains_by_programs(
     model = embedding.to_model(own.classifier(one_hot(numbers[learned])), cells, numbers[learned], smoothed=False)
     embedded = embedding.scores() if with_embedding else np.empty((0, count), dtype=np.float32)
     return Domains(labels, certainty, embedded, curves, programs.loadings, programs.has_signal, model, contradicted)
-
-
-def _some_marks(marks: Marks, order: np.ndarray) -> np.ndarray:
-    """An even choice of each region's marks, for those who have marked whole regions."""
-    return np.concatenate(
-        [evenly_chosen([order[marks.regions[order] == own]], _MOST_MARKS) for own in range(marks.regions.max() + 1)]
-    )
 
 
 def _clustered_values(
@@ -127,60 +131,19 @@ def _votes(embedding: Embedding, classifier: Classifier) -> PerSample[np.ndarray
     return embedding.parts.then(_vote, embedding.alignment.of_each_sample(), **shared)
 
 
-def _guided(
-    embedding: Embedding,
-    marks: Marks,
-    cells: np.ndarray,
-    smoothed: Points,
-    own: Points,
-    is_used: np.ndarray,
-    unguided: np.ndarray | None,
-) -> tuple[PerSample[np.ndarray], np.ndarray, np.ndarray]:
-    """Each cell's share in each domain, the labels of `cells`, and for every cell whether its mark is contradicted."""
-    places, parts = marks.count_places(), embedding.parts
-    n_domains = len(places) if unguided is None else unguided.max() + 1
-    classifier, memberships, is_wrong = held_mixture(
-        smoothed, marks.regions[cells], places, marks.nearness(cells, n_domains), unguided
-    )
-    contradicted = np.zeros(len(marks.regions), dtype=bool)
-    contradicted[cells] = is_wrong
-    kept = replace(marks, regions=np.where(contradicted, -1, marks.regions))
-    shares = parts.paired_with(_votes(embedding, own.classifier(memberships))).then(
-        _guided_shares,
-        embedding.alignment.of_each_sample(),
-        (kept.nearness(members, n_domains) for members in embedding.tissue.cells),
-        classifier=classifier,
-        is_used=is_used,
-        smoothing=embedding.smoothing,
-        scatter=scatter_of(places),
-        threads=parts.threads,
-    )
-    learned = memberships.argmax(axis=0)
-    return shares, learned if unguided is None else _with_all(learned, memberships), contradicted
-
-
-def _with_all(labels: np.ndarray, memberships: np.ndarray) -> np.ndarray:
-    """A domain that the marks have crowded out keeps its likeliest cell."""
-    for lost in np.setdiff1d(np.arange(len(memberships)), labels):
-        labels[np.argmax(memberships[lost] * (np.bincount(labels)[labels] > 1))] = lost
-    return labels
-
-
 def _guided_shares(
-    sample: tuple[EmbeddedSample, np.ndarray],
+    part: EmbeddedSample,
     alignment: Alignment,
-    nearness: np.ndarray,
+    places: Places,
     *,
-    classifier: Classifier,
+    guide: Guide,
     is_used: np.ndarray,
     smoothing: float,
-    scatter: float,
     threads: Threads,
 ) -> np.ndarray:
-    part, own_votes = sample
     scores = alignment.apply(part.smoothed[:, : len(is_used)].copy())
     values = _clustered_values(scores, partial(part.graph.smooth, scores, 1 + smoothing, threads), is_used, smoothing)
-    return guided_shares(classifier, values, own_votes, nearness, scatter)
+    return guide.shares(values, alignment.apply(part.own.copy()), places, part.graph, smoothing, threads)
 
 
 def _vote(

@@ -14,8 +14,8 @@ from stmn._compute import Threads, progress_bar
 from stmn._compute.samples import are_one_sided
 from stmn._docs import doc_params
 from stmn._domains.by_programs import domains_by_programs
-from stmn._domains.guided import Marks
 from stmn._domains.laplacian import domains_by_laplacian
+from stmn._domains.marks import Marks
 from stmn._fitted import read_cell_fit
 from stmn._input.cells.labels import read_labels
 from stmn._input.cells.restriction import read_restriction
@@ -291,7 +291,8 @@ def _read_guide(
 
 
 def _marks(regions: np.ndarray, tissue: Tissue, is_inside: np.ndarray) -> Marks:
-    return Marks(regions, tissue.coordinates[is_inside], np.unique(tissue.samples[is_inside], return_inverse=True)[1])
+    samples = np.unique(tissue.samples[is_inside], return_inverse=True)[1]
+    return Marks.of(regions, tissue.coordinates[is_inside], samples)
 
 
 def _domain_names(regions: pd.Index, n_domains: int) -> pd.Index:
