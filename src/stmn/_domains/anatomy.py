@@ -15,7 +15,7 @@ from stmn._compute import evenly_chosen
 from stmn._domains.clustering.mixture import Points, bisect, one_hot
 from stmn._domains.model import Features
 from stmn._domains.programs.spatial_signal import N_PROGRAMS, find_programs
-from stmn._matrix.sparse_product import sparse_product
+from stmn._matrix.sparse_product import times
 
 if TYPE_CHECKING:
     from scipy import sparse
@@ -48,7 +48,7 @@ class _Sample(NamedTuple):
 
     def in_regions(self, regions: np.ndarray, n_regions: int) -> _Sample:
         """The same cells in other regions."""
-        return self._replace(regions=regions, votes=_times(self.near, np.eye(n_regions, dtype=np.float32)[regions]))
+        return self._replace(regions=regions, votes=times(self.near, np.eye(n_regions, dtype=np.float32)[regions]))
 
 
 def anatomy_terms(tissue: SpatialExpression, threads: Threads) -> PerSample[np.ndarray] | None:
@@ -72,13 +72,9 @@ def anatomy_terms(tissue: SpatialExpression, threads: Threads) -> PerSample[np.n
 def _score(sample: SampleExpression, *, features: Features, smoothing: float, threads: Threads) -> _Sample:
     scores = features.unclipped(sample, threads)
     scores -= scores.mean(axis=0, dtype=float).astype(np.float32)
-    around, near = (sample.graph.neighbor_weights(width).astype(np.float32) for width in (1.0, _NEAR_WIDTH))
-    smoothed, surroundings = sample.graph.smooth(scores, smoothing, threads), _times(around, scores[:, :N_SURROUNDINGS])
-    return _Sample(scores - _times(near, scores), smoothed, surroundings, near, np.empty(0), np.empty(0))
-
-
-def _times(weights: sparse.csr_array, values: np.ndarray) -> np.ndarray:
-    return sparse_product(weights.indptr, weights.indices, weights.data, values)
+    around, near = (sample.graph.neighbor_weights(width, np.float32) for width in (1.0, _NEAR_WIDTH))
+    smoothed, surroundings = sample.graph.smooth(scores, smoothing, threads), times(around, scores[:, :N_SURROUNDINGS])
+    return _Sample(scores - times(near, scores), smoothed, surroundings, near, np.empty(0), np.empty(0))
 
 
 def _smoothed(sample: _Sample, cells: np.ndarray) -> np.ndarray:
@@ -104,8 +100,8 @@ def _steps(products: np.ndarray, n_regions: int, n_cells: int) -> tuple[np.ndarr
     regions, scores = slice(n_regions), slice(n_regions, None)
     levels = np.linalg.solve(products[regions, regions] + np.eye(n_regions), products[regions, scores])
     noise = (products[scores, scores] - products[scores, regions] @ levels) / n_cells
-    noise += 1e-4 * np.trace(noise) / len(noise) * np.eye(len(noise))
-    return levels.astype(np.float32), np.linalg.pinv(noise, hermitian=True).astype(np.float32)
+    noise += (1e-4 * np.trace(noise) / len(noise) or 1.0) * np.eye(len(noise))
+    return levels.astype(np.float32), np.linalg.inv(noise).astype(np.float32)
 
 
 def _with_sharper_borders(sample: _Sample, *, steps: tuple[np.ndarray, np.ndarray]) -> _Sample:

@@ -11,7 +11,7 @@ from scipy import sparse
 from stmn._compute import slices
 from stmn._compute.block_sizes import MOST_BLOCK_VALUES
 from stmn._geometry.kdtree import KDTree
-from stmn._matrix.sparse_product import sparse_product
+from stmn._matrix.sparse_product import times
 
 if TYPE_CHECKING:
     from stmn._compute import Threads
@@ -58,9 +58,11 @@ class NeighborGraph:
         """The graph of these cells alone, in this order."""
         return NeighborGraph(self.squared_distances[cells][:, cells].sorted_indices())
 
-    def neighbor_weights(self, width: float) -> sparse.csr_array:
+    def neighbor_weights(self, width: float, dtype: type = np.float64) -> sparse.csr_array:
         """The matrix that gives the weighted mean of each cell's neighbours. A cell with none gets zero."""
-        return self._normalized_kernel(width, own_weight=0)[0]
+        weights = self._normalized_kernel(width, own_weight=0)[0]
+        weights.data = weights.data.astype(dtype, copy=False)
+        return weights
 
     def smooth(self, values: np.ndarray, amount: float, threads: Threads) -> np.ndarray:
         """Average each cell's row with its neighbours' `amount` times. The result has single precision.
@@ -78,7 +80,7 @@ class NeighborGraph:
         def fill(columns: slice) -> None:
             block = values[:, columns].astype(float)  # so that the order of the neighbours does not show
             for _ in range(n_steps):
-                block = sparse_product(step.indptr, step.indices, step.data, block)
+                block = times(step, block)
             smoothed[:, columns] = block
 
         list(threads.map(fill, column_blocks(values)))
@@ -87,7 +89,9 @@ class NeighborGraph:
     def _normalized_kernel(self, width: float, *, own_weight: float) -> tuple[sparse.csr_array, np.ndarray]:
         """Gaussian weights of the neighbours, equal at a `width` of 1, and of the cell itself. Together they are 1."""
         graph = self.squared_distances
-        weights = np.exp(np.maximum(graph.data.astype(float) * (1 - 1 / width), _LEAST_LOG_WEIGHT))
+        weights = np.ones(graph.nnz)
+        if width != 1:
+            np.exp(np.maximum(graph.data * np.float64(1 - 1 / width), _LEAST_LOG_WEIGHT, out=weights), out=weights)
         kernel = sparse.csr_array((weights, graph.indices, graph.indptr), shape=graph.shape)
         totals = kernel @ np.ones(graph.shape[0]) + own_weight
         kernel.data /= np.repeat(totals, np.diff(graph.indptr))

@@ -175,7 +175,7 @@ class Rows:
 
 def _as_sparse(values: np.ndarray) -> sparse.csr_matrix:
     """SciPy's own conversion goes through coordinates, and takes several times as long."""
-    is_entry = values != 0
-    indptr = np.append(0, np.cumsum(np.count_nonzero(is_entry, axis=1)))
-    columns = np.broadcast_to(np.arange(values.shape[1], dtype=np.int32), values.shape)
-    return sparse.csr_matrix((values[is_entry], columns[is_entry], indptr), shape=values.shape)
+    places, starts = np.flatnonzero(values != 0), np.arange(len(values) + 1) * values.shape[1]
+    indptr = np.searchsorted(places, starts)
+    columns = (places - np.repeat(starts[:-1], np.diff(indptr))).astype(np.int32)
+    return sparse.csr_matrix((values.ravel().take(places), columns, indptr), shape=values.shape)

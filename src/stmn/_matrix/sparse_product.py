@@ -1,8 +1,14 @@
 """A CSR matrix times dense rows. SciPy's product is several times slower, as it is built for any processor."""
 
 import numpy as np
+from scipy import sparse
 
 from stmn._compute.jit import compiled
+
+
+def times(matrix: sparse.csr_array, values: np.ndarray) -> np.ndarray:
+    """`matrix @ values`, at the precision of `values`."""
+    return sparse_product(matrix.indptr, matrix.indices, matrix.data, values)
 
 
 def sparse_product(

@@ -38,8 +38,8 @@ _TOLERANCE = 2e-3  # on the change of a partial correlation; the error left afte
 # rule above, so that they give the numbers of the first release.
 _TOLERANCE_IN_STANDARD_ERRORS = 1.5
 _UNSETTLED_SHARE = 1e-3  # of the pairs. Those of rare genes have larger errors, and creep on for many rounds.
-# One kernel among many matters less. In log likelihood, where chance alone is worth about 10.
-_LEAST_GAIN_PER_KERNEL, _LARGEST_LEAST_GAIN = 0.1, 3.0
+_LEAST_GAIN = 3.0  # for a further step of a kernel or θ. In log likelihood, where chance alone is worth about 10.
+_NUGGET_OF_COUNTS = 0.85  # to start from. The tissues of docs/benchmarks/speed.md and their types have 0.5 to 0.98.
 
 
 def fit_model(
@@ -107,13 +107,14 @@ class _Schedule:
         n_pilot_cells = _PILOT_CELLS // 2 if n_genes >= _MANY_GENES else _PILOT_CELLS
         largest_whole = LARGEST_WHOLE_PILOT * (n_pilot_cells / _PILOT_CELLS if design.has_unequal_cells else 1)
         self._is_whole = n_cells <= (_SMALL_PILOT_CELLS if is_one_of_many else largest_whole)
+        self._is_rough = is_one_of_many or (design.has_unequal_cells and not self._is_whole)
         self._tolerance, self._unsettled_share, self._least_gain = _TOLERANCE, 0.0, 0.0
-        if design.has_unequal_cells and not self._is_whole:
+        if self._is_rough:
             self._tolerance = max(_TOLERANCE, _TOLERANCE_IN_STANDARD_ERRORS / n_cells**0.5)
-            self._unsettled_share = _UNSETTLED_SHARE
-            self._least_gain = min(_LEAST_GAIN_PER_KERNEL * study.n_samples, _LARGEST_LEAST_GAIN)
+            self._unsettled_share, self._least_gain = _UNSETTLED_SHARE, _LEAST_GAIN
         if is_one_of_many:
-            n_pilot_cells, self._least_gain = _SMALL_PILOT_CELLS, _LARGEST_LEAST_GAIN
+            n_pilot_cells = _SMALL_PILOT_CELLS
+        self._last_change = np.inf
         share = 1.0 if self._is_whole else n_pilot_cells / n_cells
         start = partial(
             Variational, design=design, threads=threads, bar=bar, fix_genes=settings.method == "map", n_cells=n_cells
@@ -127,12 +128,15 @@ class _Schedule:
 
         # The order depends on the metric, so the pilot is a thinned tissue with an order of its own.
         thinned, kernels = study.thinned(share, _FEWEST_PILOT_CELLS)
+        if self._is_rough:
+            kernels = [kernel.with_nugget(_NUGGET_OF_COUNTS) for kernel in kernels]
         self.pilot = thinned.arrange(KernelPrior(kernels))
         self.variational = start(KernelPrior(kernels), self.pilot)
-        for _ in range(_METRIC_ROUNDS):
+        for n_left in reversed(range(1 if is_one_of_many else _METRIC_ROUNDS)):
             if self._has_rounds_left(2):
                 self._round(LocalRunner(self.pilot, threads), kernels=True)
-            self.pilot = thinned.arrange(self.variational.state.prior)
+            if n_left or not self._is_rough:
+                self.pilot = thinned.arrange(self.variational.state.prior)
         if study is not thinned:
             study.arrange(self.variational.state.prior)
 
@@ -141,8 +145,9 @@ class _Schedule:
         is_whole = self._is_whole
         on_pilot = LocalRunner(self.pilot, self._threads)
         tolerance = self._tolerance if is_whole else 5 * self._tolerance
-        while self._has_rounds_left(2) and self._round(on_pilot, kernels=True) > tolerance:
-            pass
+        is_settled = self._is_rough and self._last_change <= tolerance
+        while not is_settled and self._has_rounds_left(2):
+            is_settled = self._round(on_pilot, kernels=True) <= tolerance
         with self._study.runner() as runner:
             if not is_whole and self._has_rounds_left(1):
                 self.variational.sweep(runner)
@@ -155,7 +160,8 @@ class _Schedule:
         """Gives the largest change of a partial correlation, apart from the pairs that need not settle."""
         self.variational.tune(self.pilot, kernels=kernels, least_gain=self._least_gain)
         changes = self.variational.sweep(runner, n_anatomy_terms)
-        return float(np.quantile(changes, 1 - self._unsettled_share, method="higher"))
+        self._last_change = float(np.quantile(changes, 1 - self._unsettled_share, method="higher"))
+        return self._last_change
 
     def _has_rounds_left(self, reserved: int) -> bool:
         return self.variational.n_rounds + reserved < self._most_rounds

@@ -16,7 +16,7 @@ from stmn._compute import evenly_chosen, slices
 from stmn._domains.programs.genes import are_autocorrelated, gene_weights
 from stmn._domains.programs.patches import Patches
 from stmn._domains.programs.smoothing import LIGHT_SMOOTHING, choose_smoothing, clip_outliers
-from stmn._matrix.sparse_product import sparse_product
+from stmn._matrix.sparse_product import sparse_product, times
 
 if TYPE_CHECKING:
     from stmn._compute import Threads
@@ -98,7 +98,7 @@ def find_programs(tissue: SpatialExpression, count: int, threads: Threads, *, wi
 
 def _neighbor_products(values: np.ndarray, graph: NeighborGraph, width: float, threads: Threads) -> np.ndarray:
     """Each value times the mean of its neighbours'."""
-    weights, products = graph.neighbor_weights(width).astype(np.float32), np.zeros(values.shape, values.dtype)
+    weights, products = graph.neighbor_weights(width, np.float32), np.zeros(values.shape, values.dtype)
 
     def fill(cells: slice) -> None:
         own = weights[cells]
@@ -161,7 +161,7 @@ def _autocorrelation_factors(
 
     Returns the leading eigenvalues, their vectors with the doubtful ones scaled down, and what chance reaches.
     """
-    signal = components.T @ (graph.neighbor_weights(width) @ components) / len(components)
+    signal = components.T @ times(graph.neighbor_weights(width), components) / len(components)
     signal = (signal + signal.T) / 2
     spreads, directions = np.linalg.eigh(components.T @ components / len(components) - signal)
     noise = (1 - _SHRINKAGE) * np.maximum(spreads, 0) + _SHRINKAGE * noise_level

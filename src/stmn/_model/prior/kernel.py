@@ -64,6 +64,12 @@ class Kernel:
             self, parameters=self.parameters + np.log(factor) * (np.arange(len(self.parameters)) < self.n_weights)
         )
 
+    def with_nugget(self, share: float) -> Kernel:
+        """The same variance and smooth shape, with this share of the variance in the nugget."""
+        smooth = self.weights[1:] / self.weights[1:].sum()
+        weights = self.weights.sum() * np.append(share, (1 - share) * smooth)
+        return replace(self, parameters=np.append(np.log(weights), self.parameters[self.n_weights :]))
+
     def covariances(self, block: Block) -> np.ndarray:
         """The kernel at each pair of a block."""
         distances = block.pairs.distances(block.points @ self.metric)
