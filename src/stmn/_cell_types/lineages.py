@@ -18,7 +18,9 @@ if TYPE_CHECKING:
 
 # Chosen on the tissues of docs/benchmarks/cell_types.md that have model-made labels, and on the breast.
 _N_CLUSTERS, _CELLS_PER_CLUSTER, _N_COMPONENTS, _MOST_GENES = 30, 40, 30, 1000
-_LEAST_UNEXPLAINED = (0.05, 0.25)  # nats a molecule. Between these, it follows what all the clusters together explain.
+# What the others must leave unexplained of a lineage: this share of what all the clusters together explain, which is
+# little if much is background, but within these limits in nats a molecule.
+_SHARE_OF_EXPLAINED, _LEAST_UNEXPLAINED = 0.9, (0.05, 0.25)
 _MIXING_ROUNDS, _ASSIGNING_ROUNDS = 60, 3
 _PRIOR_COUNTS = 0.3  # of a typical gene, in each profile
 _N_MARKERS = 10
@@ -34,10 +36,11 @@ def find_profiles(counts: sparse.csr_matrix, n_types: int | None, threads: Threa
     sums = group_sums(counts, KMeans(n_clusters, n_init=1, random_state=0).fit_predict(scores), n_clusters)
     profiles, sizes = _smoothed(sums), sums.sum(axis=1)
     explained = sizes @ _divergences(profiles, _smoothed(sums.sum(axis=0)[None])) / sizes.sum()
+    least = np.clip(_SHARE_OF_EXPLAINED * explained, *_LEAST_UNEXPLAINED)
     by_chance = np.count_nonzero(sums, axis=1) / (2 * np.maximum(sizes, 1))
     while len(profiles) > (n_types or 1):
         unexplained = _divergences(profiles, _best_mixtures(profiles)) - by_chance
-        if n_types is None and unexplained.min() > np.clip(1.1 * explained, *_LEAST_UNEXPLAINED):
+        if n_types is None and unexplained.min() > least:
             break
         profiles, by_chance = (np.delete(values, unexplained.argmin(), axis=0) for values in (profiles, by_chance))
     for _ in range(_ASSIGNING_ROUNDS):

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from stmn._model.types import Tissue
 
 _COLLINEAR = 1e-10
+_COLLINEAR_IN_SINGLE = 1e-6  # above the rounding errors of products in single precision
 
 
 class Design:
@@ -99,13 +100,17 @@ class Design:
 
 
 class Moments:
-    """`[Y X]ᵀ Σ⁻¹ [Y X]` summed over blocks, for expression Y about the current mean and the terms X."""
+    """`[Y X]ᵀ Σ⁻¹ [Y X]` summed over blocks, for expression Y about the current mean and the terms X.
 
-    def __init__(self, n_genes: int, n_terms: int) -> None:
+    `dtype` is the precision in which the blocks' products were formed.
+    """
+
+    def __init__(self, n_genes: int, n_terms: int, dtype: type = np.float64) -> None:
         self._genes = np.zeros((n_genes, n_genes))
         self._cross = np.zeros((n_terms, n_genes))
         self._products: dict[tuple[int, ...], np.ndarray] = {}
         """Of the terms with each other, for the terms of each sample. Those of different samples never meet."""
+        self._least_eigenvalue = _COLLINEAR_IN_SINGLE if dtype is np.float32 else _COLLINEAR
 
     def add(self, terms: np.ndarray, moments: np.ndarray) -> None:
         """Add the moments of a block to which these terms apply."""
@@ -132,10 +137,10 @@ class Moments:
         n_own = int((terms != terms[0]).any(axis=0).sum())  # they come before the terms that all samples share
         own, shared = slice(n_own), slice(n_own, None)
         squares = np.einsum("sii->si", products)
-        roots = _inverse_roots(products[:, own, own], squares[:, own])
+        roots = _inverse_roots(products[:, own, own], squares[:, own], self._least_eigenvalue)
         overlaps = roots.mT @ products[:, own, shared]
         remainder = (products[:, shared, shared] - overlaps.mT @ overlaps).sum(axis=0)
-        shared_root = _inverse_roots(remainder, squares[:, shared].sum(axis=0))
+        shared_root = _inverse_roots(remainder, squares[:, shared].sum(axis=0), self._least_eigenvalue)
 
         rest = np.zeros((len(self._cross), len(shared_root)))
         rest[terms[:, own]], rest[terms[0, shared]] = -roots @ overlaps @ shared_root, shared_root
@@ -148,11 +153,12 @@ class Moments:
         return root @ explained, root, self._genes - explained.T @ explained
 
 
-def _inverse_roots(products: np.ndarray, squares: np.ndarray) -> np.ndarray:
+def _inverse_roots(products: np.ndarray, squares: np.ndarray, least_eigenvalue: float) -> np.ndarray:
     """For each matrix of products of terms, an R with `R Rᵀ` its inverse. `squares` give each term's scale.
 
     Some cells alone may not tell all terms apart. R has a column of zeros for each direction that is lost.
     """
-    scales = 1 / np.sqrt(np.maximum(squares, 1e-200))
+    scales = 1 / np.sqrt(np.where(squares > 0, squares, np.inf))  # a term that is zero throughout gets no coefficient
     eigenvalues, vectors = np.linalg.eigh(products * scales[..., None] * scales[..., None, :])
-    return scales[..., None] * vectors / np.sqrt(np.where(eigenvalues > _COLLINEAR, eigenvalues, np.inf))[..., None, :]
+    roots = np.sqrt(np.where(eigenvalues > least_eigenvalue, eigenvalues, np.inf))
+    return scales[..., None] * vectors / roots[..., None, :]

@@ -57,7 +57,7 @@ def fit_model(
 
     `anatomy` holds each sample's cells × terms. They are taken out of the gene covariance, and left in that of cells.
 
-    A fit that `is_one_of_many`, as a cell type's is, has a small pilot and stops at changes within sampling error.
+    A fit that `is_one_of_many`, as a cell type's is, has a small pilot and then one round over all cells.
     `client` runs the rounds over all cells. If its workers hold the expression, they do all the work but the pilot's.
     """
     with (
@@ -101,13 +101,14 @@ class _Schedule:
         bar: tqdm,
         is_one_of_many: bool,
     ) -> None:
-        self._study, self._threads = study, threads
+        self._study, self._threads, self._is_one_of_many = study, threads, is_one_of_many
         self._most_rounds = 50 if settings.method == "gibbs" else settings.iterations
         n_cells, n_genes = shape
         n_pilot_cells = _PILOT_CELLS // 2 if n_genes >= _MANY_GENES else _PILOT_CELLS
         largest_whole = LARGEST_WHOLE_PILOT * (n_pilot_cells / _PILOT_CELLS if design.has_unequal_cells else 1)
         self._is_whole = n_cells <= (_SMALL_PILOT_CELLS if is_one_of_many else largest_whole)
         self._is_rough = is_one_of_many or (design.has_unequal_cells and not self._is_whole)
+        """Whether to stop at changes that sampling error would hide."""
         self._tolerance, self._unsettled_share, self._least_gain = _TOLERANCE, 0.0, 0.0
         if self._is_rough:
             self._tolerance = max(_TOLERANCE, _TOLERANCE_IN_STANDARD_ERRORS / n_cells**0.5)
@@ -117,7 +118,13 @@ class _Schedule:
         self._last_change = np.inf
         share = 1.0 if self._is_whole else n_pilot_cells / n_cells
         start = partial(
-            Variational, design=design, threads=threads, bar=bar, fix_genes=settings.method == "map", n_cells=n_cells
+            Variational,
+            design=design,
+            threads=threads,
+            bar=bar,
+            fix_genes=settings.method == "map",
+            n_cells=n_cells,
+            is_rough=self._is_rough,
         )
         if settings.prior == "paper":
             assert isinstance(study, LocalCells)
@@ -149,6 +156,9 @@ class _Schedule:
         while not is_settled and self._has_rounds_left(2):
             is_settled = self._round(on_pilot, kernels=True) <= tolerance
         with self._study.runner() as runner:
+            if self._is_one_of_many and not is_whole:  # a second round changed no figure of the cell types' benchmarks
+                self.variational.sweep(runner, n_anatomy_terms)
+                return self.variational.estimate(runner), True
             if not is_whole and self._has_rounds_left(1):
                 self.variational.sweep(runner)
             full_round = partial(self._round, runner, kernels=is_whole, n_anatomy_terms=n_anatomy_terms)

@@ -155,6 +155,11 @@ def _check_sound(posterior: Posterior, of: str) -> None:
             "`covariates` are taken out. Use more cells or fewer covariates."
         )
         raise ValueError(msg)
-    results = posterior.gene_covariance, posterior.factor.data, posterior.cell_correlations.data
+    results = (
+        posterior.gene_covariance,
+        posterior.pair_inflation,
+        posterior.factor.data,
+        posterior.cell_correlations.data,
+    )
     if not all(np.isfinite(values).all() for values in results):
         raise ValueError(_BREAKDOWN.format(of=of))

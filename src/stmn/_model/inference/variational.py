@@ -66,7 +66,10 @@ class Estimate:
 
 
 class Variational:
-    """The current approximation, which `tune` and `sweep` improve in turn."""
+    """The current approximation, which `tune` and `sweep` improve in turn.
+
+    Products are formed in single precision where the values allow it, if the fit is large or `is_rough`.
+    """
 
     def __init__(
         self,
@@ -78,6 +81,7 @@ class Variational:
         *,
         fix_genes: bool,
         n_cells: int,
+        is_rough: bool = False,
     ) -> None:
         self._design, self._threads, self._bar, self._fix_genes = design, threads, bar, fix_genes
         n_genes, n_samples = pilot[0].expression.shape[1], pilot[-1].sample + 1
@@ -91,7 +95,7 @@ class Variational:
         self._blocks: Sized = pilot
         self._n_cells, self._extrapolation = count_cells(pilot), AndersonAcceleration()
         self._n_all_cells = n_cells
-        self._is_large = n_cells * n_genes >= _FEWEST_VALUES_FOR_SINGLE
+        self._may_be_single = is_rough or n_cells * n_genes >= _FEWEST_VALUES_FOR_SINGLE
         self._prepared: dict[int, Prepared] = {}
         self._state_of_last_sweep = self.state
         self._moments_with_anatomy: Moments | None = None
@@ -184,7 +188,7 @@ class Variational:
 
     def _visit(self, runner: Runner, state: State) -> tuple[Moments, np.ndarray, float]:
         """The moments, the genes' plain sums of squares and the log evidence, over all of the runner's blocks."""
-        moments = Moments(state.n_genes, len(state.coefficients))
+        moments = Moments(state.n_genes, len(state.coefficients), state.dtype)
         plain_squares, log_evidence = np.zeros(state.n_genes), 0.0
         prepared, self._prepared = self._prepared if isinstance(runner, LocalRunner) else {}, {}
         self._factors = []
@@ -248,7 +252,7 @@ class Variational:
             self.genes = GenePosterior.with_unit_prior(scatter, degrees)
         whitener = self._for_cells(self.genes).whitener
         self._precision = precision = whitener @ whitener.T
-        is_single = self._is_large and _suits_single_precision(variances, state.coefficients, np.diag(precision))
+        is_single = self._may_be_single and _suits_single_precision(variances, state.coefficients, np.diag(precision))
         state = replace(state, dtype=np.float32 if is_single else np.float64)
         if self._fix_genes:
             self.state = replace(state, typical_square=np.trace(scatter) / degrees)
