@@ -6,7 +6,7 @@ markers and programs that the package never sees.
 
 import logging
 import warnings
-from itertools import combinations
+from itertools import combinations, product
 from unittest import mock
 
 import anndata as ad
@@ -42,6 +42,13 @@ LINEAGES = {
 """The types that are judged, and the lineage of each in the list of known genes."""
 METHODS = "stmn", "each type fitted alone", "correlation in each type"
 N_TOP_EDGES, N_CELLS = 20, 20_000
+SETTINGS = {
+    "a fifth": {},
+    "a third, and twice as deep": {"spillover": 0.35, "depth": 400},
+    "none": {"spillover": 0},
+}
+"""Of the simulation, by the share of the molecules that spill."""
+SEEDS = range(20, 22)
 
 
 def edges_by_type(adata: ad.AnnData, types: list[str], method: str) -> dict[str, pd.DataFrame]:
@@ -65,9 +72,12 @@ def edges_by_type(adata: ad.AnnData, types: list[str], method: str) -> dict[str,
     return found
 
 
-def simulated_networks(seed: int) -> list[dict[str, object]]:
+def simulated_networks(setting: str, seed: int) -> list[dict[str, object]]:
     """Each method on cells with planted networks, and on cells with none."""
-    planted, null = (stmn.datasets.segmented_cells(N_CELLS, modules=modules, rng=seed) for modules in (True, False))
+    planted, null = (
+        stmn.datasets.segmented_cells(N_CELLS, modules=modules, rng=seed, **SETTINGS[setting])
+        for modules in (True, False)
+    )
     for adata in (planted, null):
         stmn.tl.cell_type_networks(adata, "cell_type", progress=False)
     types, truth, records = list(planted.obs["cell_type"].cat.categories), planted.uns["truth"]["edges"], []
@@ -87,7 +97,7 @@ def simulated_networks(seed: int) -> list[dict[str, object]]:
             "outside the modules": len(found - inside) / max(len(found), 1),
             "power": len(found & links) / len(links),
         }
-        records.append({"method": method, **scores, "edges with no network": float(n_false)})
+        records.append({"spill-over": setting, "method": method, **scores, "edges with no network": float(n_false)})
     return records
 
 
@@ -197,9 +207,10 @@ def main() -> None:
     warnings.simplefilter("ignore")
     logging.getLogger("stmn").setLevel("ERROR")
     if "simulation" in options.parts:
-        seeds = range(20, 21 if options.quick else 22)
-        runs = pd.DataFrame(record for seed in seeds for record in simulated_networks(seed))
-        print_table("Simulated networks", runs.groupby("method", sort=False).mean())
+        seeds, settings = (list(values)[: 1 if options.quick else None] for values in (SEEDS, SETTINGS))
+        runs = pd.DataFrame(row for own in product(settings, seeds) for row in simulated_networks(*own))
+        print_table("Simulated networks", runs.groupby(["spill-over", "method"], sort=False).mean())
+        print_table("In all settings", runs.groupby("method", sort=False).mean(numeric_only=True))
         print_table(
             "Simulated spill-over and effects", pd.DataFrame(map(simulated_spillover, seeds)).mean().to_frame().T
         )

@@ -76,7 +76,11 @@ def measure_tissue(name: str, links: pd.MultiIndex) -> dict[str, object]:
         top = pairs[pairs["gene_1"].isin(genes) & pairs["gene_2"].isin(genes)].head(count)
         row[column] = string_share(top["gene_1"], top["gene_2"], links)
         row.setdefault("factors", adata.uns["stmn_coexpression"]["n_factors"])
-    return row | {"ratio": row["stmn"] / row["Pearson"]}
+    strong = pairs.loc[pairs["correlation"] > 0.5, "q_value"]
+    return row | {
+        "ratio": row["stmn"] / row["Pearson"],
+        "pairs above 0.5 with q ≤ 0.05": f"{(strong <= 0.05).sum()} of {len(strong)}",
+    }
 
 
 def draw_counts(

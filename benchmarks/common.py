@@ -20,6 +20,15 @@ SHARED = ROOT.parent / "shared"
 DATA = SHARED / "data"
 REFERENCE = SHARED / "reference"
 RESULTS = ROOT / "benchmarks" / "results"
+LOADERS = {
+    "dlpfc_151510": "dlpfc",
+    "st_her2_breast": "her2_breast",
+    "starmap_cortex": "starmap_cortex",
+    "starmap_mpfc": "starmap_mpfc",
+    "xenium_breast": "xenium_breast",
+    "xenium_mouse_brain": "xenium_mouse_brain",
+}
+"""The tissues that `stmn.datasets` offers."""
 
 
 def argument_parser(description: str | None) -> argparse.ArgumentParser:
@@ -30,9 +39,11 @@ def argument_parser(description: str | None) -> argparse.ArgumentParser:
 
 
 def read_data(name: str) -> ad.AnnData:
-    """One of the public files, with its values as published."""
+    """One of the public files, with its values as published. Without the folder `shared`, a loader may download it."""
     path = DATA / f"{name}.h5ad"
     if not path.exists():
+        if name in LOADERS:
+            return getattr(stmn.datasets, LOADERS[name])()
         msg = f"{path} is missing. The benchmarks read public data from a folder `shared` beside the checkout."
         raise FileNotFoundError(msg)
     return ad.read_h5ad(path)
