@@ -148,7 +148,6 @@ def plain_tables(folder, counts=None, positions=None):
     ("change", "message"),
     [
         ({"counts": lambda lines: [*lines[:-1], "c11,#DIV/0!,9"]}, "counts.csv.*#DIV/0!"),
-        ({"counts": lambda lines: ["Counts,,", "of one mouse,,", *lines]}, "counts.csv.*(no title above|'Actb')"),
         ({"counts": lambda lines: lines[:1]}, "counts.csv has no column of numbers"),
         ({"positions": lambda lines: [*lines[:-1], "c11,about 3,4"]}, "positions.csv has no number.*'c11'"),
     ],
@@ -161,3 +160,24 @@ def test_a_stray_word_among_numbers_is_named_and_drops_no_gene(tmp_path, change,
 def test_a_line_of_spaces_among_the_counts_is_skipped(tmp_path):
     adata = stmn.io.read(plain_tables(tmp_path, counts=lambda lines: [*lines[:5], "  ", *lines[5:]]))
     assert adata.to_df()["Actb"].tolist() == list(range(1, 13))
+
+
+def test_titles_above_a_table_are_skipped(tmp_path):
+    def titled(lines):
+        return ["Counts,,", '"of one mouse, left side",,', ",,", *lines]
+
+    adata = stmn.io.read(plain_tables(tmp_path, counts=titled, positions=titled))
+    assert adata.to_df()["Actb"].tolist() == list(range(1, 13))
+    assert adata.obsm["spatial"][-1].tolist() == [11.5, 121]
+
+
+@pytest.mark.parametrize("spelling", ["{}", "{}.0", "{}e+00"])
+def test_cosmx_cells_are_matched_however_their_numbers_are_written(tmp_path, spelling):
+    one, two = map(spelling.format, (1, 2))
+    (tmp_path / "a_exprMat_file.csv").write_text(f"fov,cell_ID,Actb,Fos\n{one},{one},3,4\n{two},{one},5,6\n")
+    (tmp_path / "a_metadata_file.csv").write_text(
+        "fov,cell_ID,CenterX_global_px,CenterY_global_px\n2,1,7,8\n1,1,9,10\n,,,\n"
+    )
+    adata = stmn.io.read(tmp_path)
+    assert list(adata.obs_names) == ["1_1", "2_1"]
+    assert adata.obsm["spatial"].tolist() == [[9, 10], [7, 8]]

@@ -172,3 +172,19 @@ def test_results_of_the_first_release_are_shown_whole(tmp_path):
     assert [comparison["kind"] for comparison in data["comparisons"]] == ["compare_networks"]
     assert "analysed with stmn 0.1.0" in path.read_text("utf-8")
     assert "corrected for depth" not in path.read_text("utf-8")
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_the_findings_name_the_genes_that_rise_and_fall(tmp_path):
+    adata = stmn.datasets.layered_tissue(n_cells=1800, n_genes=30, n_samples=6)
+    adata.obs["condition"] = np.where(is_light := adata.obs["sample"].cat.codes >= 3, "light", "dark")
+    adata.X = adata.X.toarray()
+    rising, falling = np.argsort(-adata.X.sum(axis=0))[10:12]
+    adata.X[is_light, rising] *= 6
+    adata.X[~is_light, falling] *= 6
+    stmn.tl.analyze(adata, groupby="condition", progress=False)
+    page = stmn.pl.report(adata, tmp_path / "report.html").read_text("utf-8")
+    higher, lower = re.search(
+        r"In light against dark, most surely higher are (.*?) and lower are (.*?)\. ", page
+    ).groups()
+    assert (higher.split(", ")[0], lower.split(", ")[0]) == tuple(adata.var_names[[rising, falling]])

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
 _COMPARED = {"compare_genes": "Genes", "compare_domains": "Domains", "compare_networks": "Edges"}
 _LEAST_CONFIDENCE = 0.5
+_N_NAMED_GENES = 3
 
 
 class Finding(NamedTuple):
@@ -30,10 +31,10 @@ def findings(contents: Contents, data: dict[str, Any]) -> Iterator[Finding]:
     """In the order of the page."""
     if contents.domains is not None:
         text = f"The tissue was divided into {count(len(data['domains']['names']), 'domain')} by expression and place."
-        if contents.domains.confidence is not None:
-            doubtful = np.mean(contents.domains.confidence < _LEAST_CONFIDENCE)
-            text += f" The label of {doubtful:.0%} of the cells is in doubt."
-        yield Finding("Domains", "#domains", f"{text} Check them against the anatomy that you know.")
+        confidence = contents.domains.confidence
+        if confidence is not None and (doubtful := np.mean(confidence < _LEAST_CONFIDENCE)) >= 0.01:
+            text += f" {doubtful:.0%} of the cells could as well belong to another domain."
+        yield Finding("Domains", "#domains", f"{text} Check the domains against the anatomy that you know.")
     if data["cell_types"]:
         yield _cell_types(contents, data["cell_types"])
     within = [network for network in data["networks"] if network["cell_type"] is not None]
@@ -48,7 +49,7 @@ def findings(contents: Contents, data: dict[str, Any]) -> Iterator[Finding]:
     for number, comparison in enumerate(data["comparisons"], start=1):
         subject = f"{_COMPARED[comparison['kind']]} by {comparison['groupby']}"
         subject += f" in {comparison['cell_type']}" if comparison["cell_type"] else ""
-        yield Finding(subject, f"#comparison{number}", comparison["verdict"])
+        yield Finding(subject, f"#comparison{number}", _surest_genes(comparison, data) + comparison["verdict"])
 
 
 def _cell_types(contents: Contents, types: dict[str, Any]) -> Finding:
@@ -86,12 +87,26 @@ def _effects(data: dict[str, Any]) -> Finding:
         return Finding("Neighbours", "#cell-types", text)
     row = effects["rows"][0]
     name = row["name"] if row["gene"] < 0 else data["genes"][row["gene"]]
-    return Finding(
-        "Neighbours",
-        "#effects",
-        f"The test found {count(effects['n_significant'], 'effect')} of nearby cells. The surest: in "
-        f"{row['cell_type']}, "
-        f"{name} is {'higher' if row['effect'] > 0 else 'lower'} near {row['neighbor']}. These are associations, "
-        "which a "
-        "shared niche can also cause.",
+    text = f"The test found {count(effects['n_significant'], 'effect')} of nearby cells. The surest: "
+    text += f"in {row['cell_type']}, {name} is {'higher' if row['effect'] > 0 else 'lower'} near {row['neighbor']}."
+    n_alike = sum(
+        (other["cell_type"], other["name"]) == (row["cell_type"], row["name"]) and other["effect"] * row["effect"] > 0
+        for other in effects["rows"][1:]
     )
+    if n_alike > 1:
+        text += f" So it is near {n_alike} other types, and may only mark where this type's patches end."
+    return Finding("Neighbours", "#effects", f"{text} These are associations, which a shared niche can also cause.")
+
+
+def _surest_genes(comparison: dict[str, Any], data: dict[str, Any]) -> str:
+    """A sentence on the surest genes that rise and that fall, in all cells if any differs there."""
+    parts = comparison["parts"] if comparison["kind"] == "compare_genes" else []
+    for part in sorted(parts, key=lambda part: bool(part["rows"][0]["within_key"])):
+        rows = [row for row in part["rows"] if row["gene"] >= 0 and (row["q_value"] or 0) <= data["fdr"]]
+        sides = []
+        for word, sign in (("higher", 1), ("lower", -1)):
+            if genes := [data["genes"][row["gene"]] for row in rows if sign * (row["log2_fold_change"] or 0) > 0]:
+                sides.append(f"{word} are {', '.join(genes[:_N_NAMED_GENES])}")
+        if sides:
+            return f"In {part['name']}, most surely {' and '.join(sides)}. "
+    return ""

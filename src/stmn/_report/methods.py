@@ -134,8 +134,7 @@ def _spillover(*_: Any) -> str:
 def _type_networks(params: Any, *_: Any) -> str:
     return (
         f"A network and its modules were fitted within each cell type with at least {params['min_cells']} cells, on "
-        "the "
-        "genes whose molecules were mostly the type's own, and adjusted for spill-over."
+        "the genes whose molecules were mostly the type's own, and adjusted for spill-over."
     )
 
 

@@ -43,5 +43,11 @@ def read(files: Files) -> AnnData:
 
 def _ids(table: pd.DataFrame, file: Path) -> pd.Series:
     """Cells are numbered within their field of view."""
-    fields, cells = (table[find_column(table, file, name)].astype(str).str.strip() for name in ("fov", "cell_ID"))
+    fields, cells = (_plain_numbers(table[find_column(table, file, name)]) for name in ("fov", "cell_ID"))
     return (fields + "_" + cells).rename(None)
+
+
+def _plain_numbers(column: pd.Series) -> pd.Series:
+    """As text, with "1" for the "1.0" or "1e+00" that other programs write."""
+    numbers = pd.to_numeric(column, errors="coerce")
+    return (numbers.astype(np.int64) if (numbers % 1 == 0).all() else column).astype(str).str.strip()

@@ -28,6 +28,8 @@ _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?|na|nan|", re.IG
 _ID = re.compile(
     r"|x|v1|unnamed.*|(cell|entity|spot|bead)[\W_]?(id|name)?s?|barcodes?|id|name|index|fov", re.IGNORECASE
 )
+# Blank lines, comments, Excel's note of the separator, and a title in the first cell of a spreadsheet's row.
+_BEFORE_TABLE = re.compile(r'[,;\s]*|"*(#|sep=).*|("[^"]*"|[^,;\t]*)(,+|;+|\t+)')
 _ROUNDED_ID = re.compile(r"\d([.,]\d+)?E\+\d+", re.IGNORECASE)
 _BLOCK_BYTES, _N_PROBED_ROWS = 1 << 24, 50
 
@@ -55,14 +57,7 @@ class Table:
         encoding = find_encoding(head, path)
         lines = re.split(r"\r\n|\n|\r", head.decode(encoding, errors="replace").lstrip("\ufeff"))
         lines = lines[:-1] if len(head) == HEAD_BYTES and len(lines) > 2 else lines
-        start = next(
-            (
-                n
-                for n, line in enumerate(lines)
-                if line.strip(",;\t ") and not line.lstrip('"').startswith(("#", "sep="))
-            ),
-            None,
-        )
+        start = next((number for number, line in enumerate(lines) if not _BEFORE_TABLE.fullmatch(line)), None)
         if start is None:
             msg = f"{path} is empty."
             raise DamagedFileError(msg)

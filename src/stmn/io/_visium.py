@@ -64,8 +64,7 @@ def read(files: Files) -> AnnData:
     if "filtered" in f"{counts_file.parent.name}/{counts_file.name}" and is_outside.any():
         msg = (
             f"{file} puts {count(is_outside.sum(), 'spot')} of {counts_file.name} off the tissue, which a filtered "
-            "matrix "
-            "never has. It probably belongs to another slide."
+            "matrix never has. It probably belongs to another slide."
         )
         raise DamagedFileError(msg)
 

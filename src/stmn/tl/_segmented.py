@@ -174,8 +174,7 @@ class Segmented:
         if not fits:
             msg = (
                 f"No cell type can be fitted. For the largest, {self.names[sizes.argmax()]!r}, "
-                f"{reasons[sizes.argmax()]}. "
-                "Use broader types in `cell_type_key`, or lower `min_cells`."
+                f"{reasons[sizes.argmax()]}. Use broader types in `cell_type_key`, or lower `min_cells`."
             )
             raise ValueError(msg)
         return dict(sorted(fits.items())), reasons

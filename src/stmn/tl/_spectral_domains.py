@@ -277,8 +277,7 @@ def _read_guide(
     if not 0 < is_name.sum() <= most:
         msg = (
             f"`guide`: `adata.obs[{key!r}]` names {is_name.sum():,} regions, and must name from 1 to {most}. Give a "
-            "few "
-            "cells the name of their region, leave the others missing, and ask for at least as many `n_domains`."
+            "few cells the name of their region, leave the others missing, and ask for at least as many `n_domains`."
         )
         raise ValueError(msg)
     if key == key_added:
