@@ -151,6 +151,11 @@ def command(n_cells: str, n_genes: str, folder: str) -> dict[str, float]:
     return {"seconds": time.perf_counter() - start, "GB": peak / 1e9}
 
 
+def reading(path: str) -> dict[str, float]:
+    """The time and the peak memory of `io.read`."""
+    return {"seconds": seconds(partial(stmn.io.read, path)), "GB": peak_bytes() / 1e9}
+
+
 def many_samples(n_samples: str) -> dict[str, float]:
     """The job on so many samples of 100 cells and 50 genes, and on a tenth of them."""
     fit_and_domains(simulated(1000, 50, 10))
@@ -213,4 +218,6 @@ def serve(jobs: list[Callable[..., dict]]) -> None:
 
 
 if __name__ == "__main__":
-    serve([alone, first, in_turns, whole_analysis, command, many_samples, many_groups, second_thread, under_cap])
+    serve(
+        [alone, first, in_turns, whole_analysis, command, reading, many_samples, many_groups, second_thread, under_cap]
+    )

@@ -24,7 +24,7 @@ import stmn
 from benchmarks import numpy_sweep
 from benchmarks.common import ROOT, argument_parser, print_table, read_data
 from benchmarks.jobs import seconds
-from benchmarks.speed_tissues import public, shallow_slide, simulated, small_sections, write_study
+from benchmarks.speed_tissues import public, shallow_slide, simulated, small_sections, write_merscope, write_study
 from benchmarks.starmap import SHARED_GENES
 
 MEMORY_CAP = 0.75 * psutil.virtual_memory().total
@@ -100,6 +100,12 @@ class Bench:
         for n_cells, n_genes in [(10 * self._n_cells, 500), (2 * self._n_cells, 5000)]:
             for unit, value in run("command", n_cells, n_genes, self._folder).items():
                 yield f"{n_cells:,} × {n_genes:,}: {unit}", value
+
+    def reading(self) -> Figures:
+        """A table of counts as text."""
+        write_merscope(folder := self._folder / "merscope", n_cells := 10 * self._n_cells, n_genes := 1000)
+        for unit, value in run("reading", folder).items():
+            yield f"{n_cells:,} × {n_genes:,}: {unit}", value
 
     def samples(self) -> Figures:
         """Ten times the samples."""

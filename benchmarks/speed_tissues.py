@@ -83,6 +83,18 @@ def write_study(path: Path, n_sections: int, n_cells: int, n_genes: int, *, has_
     ad.AnnData(matrix, obs=obs, var=tissue.var[[]], obsm={"spatial": positions}).write_zarr(path)
 
 
+def write_merscope(folder: Path, n_cells: int, n_genes: int) -> None:
+    """MERSCOPE's two tables, in which a fifth of the counts are not zero. The rows of 1,000 cells are repeated."""
+    folder.mkdir(exist_ok=True)
+    rng = np.random.default_rng(0)
+    rows = [",".join(map(str, counts)) for counts in rng.poisson(-np.log(0.8), (1000, n_genes))]
+    with (folder / "cell_by_gene.csv").open("w") as file:
+        print("cell", *(f"gene_{gene}" for gene in range(n_genes)), sep=",", file=file)
+        file.writelines(f"{cell},{rows[cell % len(rows)]}\n" for cell in range(n_cells))
+    positions = pd.DataFrame(rng.uniform(0, 10_000, (n_cells, 2)), columns=["center_x", "center_y"])
+    positions.to_csv(folder / "cell_metadata.csv", index_label="EntityID")
+
+
 def open_study(path: str | Path) -> ad.AnnData:
     """A zarr store, with the expression left on disk."""
     store = zarr.open(path, mode="r")
