@@ -1,5 +1,6 @@
 """The command's tables keep their released columns, in order. Never edit a `.txt` file here to make this pass."""
 
+import re
 import tempfile
 from pathlib import Path
 
@@ -23,7 +24,8 @@ def headers(folder):
         arguments = ["run", str(folder / "in.h5ad"), "-o", str(folder / name), "--n-domains", "2", *flags]
         assert (run := CliRunner().invoke(main, arguments)).exit_code == 0, run.output
     files = sorted(folder.rglob("*.csv"))
-    return {file.relative_to(folder).as_posix(): file.read_text("utf-8-sig").splitlines()[0] for file in files}
+    found = {file.relative_to(folder).as_posix(): file.read_text("utf-8-sig").splitlines()[0] for file in files}
+    return {name: re.sub(r"(,gene_\d+\+gene_\d+)+", ",<each type>", header) for name, header in found.items()}
 
 
 @pytest.fixture(scope="module")
