@@ -126,6 +126,6 @@ def _draw_curve(ax: Axes, found: Response, effect: pd.Series, label: str, unit: 
     color = POSITIVE if effect["effect"] > 0 else NEGATIVE
     ax.errorbar(bins["distance"].median(), bins["value"].mean(), 1.96 * bins["value"].sem(), marker="o", color=color)
     ax.set(xlabel=literal(f"Distance to the nearest {effect['neighbor']}{unit}"), ylabel=label)
-    size = "{effect:+.2f} ({lower:+.2f} to {upper:+.2f}), q = {q_value:.1g}".format(**effect).replace(" -", " −")
-    ax.set_title(f"Effect {size}", fontsize="medium")
+    size = "{effect:+.2f} ({lower:+.2f} to {upper:+.2f})".format(**effect).replace("-", "−")
+    ax.set_title(f"Effect {size}, q = {effect['q_value']:.1g}", fontsize="medium")
     open_frame(ax)
