@@ -38,7 +38,7 @@ def read_matrix(files: Files, names: tuple[str, ...]) -> tuple[AnnData, Path]:
     genes = read_table(files.require(f"{start}features.tsv", f"{start}genes.tsv"), has_header=False).astype(str)
     cells = read_table(files.require(f"{start}barcodes.tsv"), has_header=False).iloc[:, 0].astype(str)
     with reading(path), open_bytes(path) as file:
-        counts = sparse.csr_matrix(io.mmread(file).T, dtype=np.float32)
+        counts = sparse.csr_matrix(io.mmread(file, spmatrix=False).T, dtype=np.float32)
     if counts.shape != (len(cells), len(genes)):
         msg = (
             f"{path} is {counts.shape[0]:,} cells by {counts.shape[1]:,} features, but the files beside it list "
