@@ -144,7 +144,8 @@ class Table:
         layout = arrow.ReadOptions(
             column_names=names, skip_rows=self.n_skipped, encoding=self.encoding, block_size=_BLOCK_BYTES
         )
-        blocks, labels = [], []
+        # These grow in place. Stacking the blocks at the end would hold the matrix twice.
+        data, indices, row_sizes, labels = bytearray(), bytearray(), [[0]], []
         with (
             reading(self.path),
             open_bytes(self.path) as file,
@@ -154,13 +155,17 @@ class Table:
             for batch in arrow.open_csv(file, layout, parsing, numbers):
                 values = np.array([batch[n].to_numpy(zero_copy_only=False) for n in np.flatnonzero(~is_label).tolist()])
                 is_row = ~np.isnan(values).all(axis=0)  # a spreadsheet may leave rows of bare separators
-                blocks.append(sparse.csr_matrix(values.T[is_row]))
+                block = sparse.csr_matrix(values.T[is_row])
+                data += block.data.tobytes()
+                indices += block.indices.astype(np.int32).tobytes()
+                row_sizes.append(np.diff(block.indptr))
                 texts = {n: batch[n].to_pylist() for n in label_columns}
                 labels.append(pd.DataFrame(texts, range(len(is_row)), dtype=object)[is_row])
                 bar.update(getattr(file, "fileobj", file).tell() - bar.n)
             obs = pd.concat(labels, ignore_index=True).rename(index=str, columns=self.columns.__getitem__)
             genes = pd.DataFrame(index=pd.Index(np.array(self.columns, dtype=object)[~is_label]))
-            return AnnData(sparse.vstack(blocks, format="csr"), obs, genes)
+            parts = np.frombuffer(data, np.float32), np.frombuffer(indices, np.int32), np.hstack(row_sizes).cumsum()
+            return AnnData(sparse.csr_matrix(parts, (len(obs), len(genes))), obs, genes)
 
 
 def is_number(text: str) -> bool:
