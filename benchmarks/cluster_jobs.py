@@ -68,8 +68,8 @@ def agreement(path: str, small_study: str) -> dict[str, float]:
 
     with workers(2, small_study) as client:
         duration = seconds(partial(compare, "two workers", client))
-        for share in (0.4, 0.9):
-            client.wait_for_workers(2)
+    for share in (0.4, 0.9):
+        with workers(2, small_study) as client:  # anew, since a cluster gives up a worker that is slow to restart
             before, nanny = set(client.run(os.getpid).values()), next(iter(client.cluster.workers.values()))
             Timer(share * duration, client.sync, [nanny.process.process.kill]).start()
             compare(f"a worker killed at {share:.0%}", client)
