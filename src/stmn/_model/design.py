@@ -145,10 +145,12 @@ class Moments:
         rest = np.zeros((len(self._cross), len(shared_root)))
         rest[terms[:, own]], rest[terms[0, shared]] = -roots @ overlaps @ shared_root, shared_root
         sample, row, column = np.nonzero(roots)
-        entries = roots[sample, row, column], (terms[sample, row], n_own * sample + column)
-        blocks = sparse.csr_array(entries, shape=(len(rest), n_own * len(terms)))
-        root = sparse.hstack([blocks, sparse.csr_array(rest)], format="csr")
-        root = root[:, np.flatnonzero(np.append(roots.any(axis=1), rest.any(axis=0)))]
+        rest_row, rest_column = np.nonzero(rest)
+        values = np.append(roots[sample, row, column], rest[rest_row, rest_column])
+        rows = np.append(terms[sample, row], rest_row)
+        columns = np.append(n_own * sample + column, n_own * len(terms) + rest_column)
+        kept, columns = np.unique(columns, return_inverse=True)
+        root = sparse.csr_array((values, (rows, columns)), shape=(len(rest), len(kept)))
         explained = root.T @ self._cross
         return root @ explained, root, self._genes - explained.T @ explained
 
