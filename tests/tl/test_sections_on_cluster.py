@@ -1,12 +1,17 @@
 """A study of several sections in zarr, which the workers of a cluster read for themselves."""
 
+from collections import Counter
+from contextlib import contextmanager
+
 import anndata as ad
+import dask
 import numpy as np
 import pytest
 import zarr
 from distributed import Client, LocalCluster
 
 import stmn
+from stmn._compute.per_sample import WorkerSamples
 from stmn._model.worker_cells import WorkerCells
 
 pytestmark = pytest.mark.filterwarnings("ignore:Writing zarr v2", "ignore:Port 8787")
@@ -38,13 +43,19 @@ def local(store):
     return stmn.tl.fit(ad.read_zarr(store), copy=True, **OPTIONS)
 
 
-@pytest.fixture(scope="module")
-def client():
+@contextmanager
+def two_workers():
     options = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": None, "processes": False}
     with (
         LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
         Client(cluster, set_as_default=False) as client,
     ):
+        yield client
+
+
+@pytest.fixture(scope="module")
+def client():
+    with two_workers() as client:
         yield client
 
 
@@ -126,3 +137,12 @@ def test_the_matrices_of_obsp_can_be_left_out(store, local, client):
     stmn.tl.spectral_domains(adata, 3, key_added="here")
     assert (adata.obs["stmn_domain"] == adata.obs["here"]).mean() > 0.999
     assert "X_stmn" not in adata.obsm
+
+
+def test_sections_from_one_chunk_are_spread_evenly_over_the_workers():
+    chunk = dask.delayed(np.ones)((6, 10**6))
+    with dask.config.set({"distributed.scheduler.work-stealing": False}), two_workers() as client:
+        sections = WorkerSamples.of_tasks(client, [chunk[index] for index in range(6)])
+        client.gather(sections.futures)
+        holders = Counter(address for addresses in client.who_has(sections.futures).values() for address in addresses)
+    assert sorted(holders.values()) == [3, 3]

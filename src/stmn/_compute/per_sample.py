@@ -8,6 +8,7 @@ from collections import deque
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
+from itertools import cycle
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 from uuid import uuid4
 
@@ -96,12 +97,20 @@ class WorkerSamples(PerSample[_Value_co]):
 
     @classmethod
     def of_tasks(cls, client: Client, tasks: list[Delayed]) -> WorkerSamples:
-        """Start one task for each sample. They form one graph, so a step that they share is computed once."""
-        from dask import delayed
+        """Start one task for each sample. They form one graph, so a step that they share is computed once.
+
+        Samples are dealt out in turn, by threads. Dask would put each where its rows were read, however unevenly.
+        """
+        from dask import annotate, delayed
 
         wait_for_workers(client)
+        places = [[address] for address, n_threads in client.nthreads().items() for _ in range(n_threads)]
+        placed = []
+        for task, workers in zip(tasks, cycle(places or [[]])):
+            with annotate(workers=workers, allow_other_workers=True):
+                placed.append(delayed(_Sized, pure=False)(task))
         with _large_graphs_allowed():
-            return cls(client, client.compute([delayed(_Sized, pure=False)(task) for task in tasks]))
+            return cls(client, client.compute(placed))
 
     def __len__(self) -> int:
         return len(self.futures)
