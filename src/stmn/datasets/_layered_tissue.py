@@ -10,8 +10,9 @@ from scipy import sparse
 from stmn._compute import slices
 from stmn._docs import doc_params
 from stmn._input.cells.units import MICRONS
+from stmn._matrix.stacking import stack_chunks
 from stmn._stats.correlations import unit_diagonal
-from stmn.datasets._simulation import MODULE_SIZE, cell_table, check_sizes, module_network, numbered, stack_chunks
+from stmn.datasets._simulation import MODULE_SIZE, cell_table, check_sizes, module_network, numbered
 
 _LAYER_BORDERS = np.array([0.14, 0.38, 0.55, 0.8])
 _N_LAYERS = len(_LAYER_BORDERS) + 1
@@ -77,7 +78,7 @@ def layered_tissue(
     layers = [_curved_layers(section, rng) for section in positions]
     modules = slices(n_genes, MODULE_SIZE)
     networks = [module_network(module.stop - module.start, rng) for module in modules]
-    counts = stack_chunks(_draw_counts(positions, layers, modules, networks, rng), (n_cells, n_genes))
+    counts = stack_chunks(_draw_counts(positions, layers, modules, networks, rng), n_genes)
 
     obs["domain"] = pd.Categorical.from_codes(np.concatenate(layers), numbered("layer", _N_LAYERS))
     module_codes = np.repeat(np.arange(len(modules)), [len(network) for network in networks])

@@ -13,8 +13,9 @@ from stmn._compute import slices
 from stmn._docs import doc_params
 from stmn._input.cells.units import MICRONS
 from stmn._input.checks.arguments import check_count, check_fraction, check_positive
+from stmn._matrix.stacking import stack_chunks
 from stmn._stats.correlations import unit_diagonal
-from stmn.datasets._simulation import MODULE_SIZE, cell_table, check_sizes, module_network, numbered, stack_chunks
+from stmn.datasets._simulation import MODULE_SIZE, cell_table, check_sizes, module_network, numbered
 
 _N_MARKERS = 2 * MODULE_SIZE  # of each type: half form a module, and the others may respond to neighbours
 _N_NEIGHBORS = 8
@@ -189,7 +190,7 @@ def _draw_sample(
     def tally(entries: np.ndarray) -> sparse.csr_matrix:
         return sparse.csr_matrix((np.ones(entries.shape[1], np.float32), tuple(entries[:2])), shape=(n_seen, n_genes))
 
-    kept = stack_chunks(kept_counts(), (n_seen, n_genes))
+    kept = stack_chunks(kept_counts(), n_genes)
     received = np.concatenate(strays, axis=1)
     microns = positions[:n_seen] * _MICRONS_PER_CELL * np.sqrt(n_cells)
     return microns, types[:n_seen], kept + tally(received), tally(received[:, received[2] > 0])

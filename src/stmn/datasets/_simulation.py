@@ -1,10 +1,7 @@
 """What the simulators share."""
 
-from collections.abc import Iterable
-
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from stmn._input.checks.arguments import check_count
 
@@ -43,21 +40,3 @@ def module_network(size: int, rng: np.random.Generator) -> np.ndarray:
     # Flipping the signs of whole genes gives negative edges and keeps the precision positive definite.
     signs = np.where(rng.random(size) < _SHARE_REPRESSED, -1, 1)
     return np.maximum(network, network.T) * np.outer(signs, signs)
-
-
-def stack_chunks(chunks: Iterable[np.ndarray], shape: tuple[int, int]) -> sparse.csr_matrix:
-    """Join dense chunks of rows without ever holding the result twice, as `sparse.vstack` would."""
-    # Pages that are never written cost no memory, and are handed back at the end.
-    values = np.empty(shape[0] * shape[1], dtype=np.float32)
-    columns = np.empty(len(values), dtype=np.int32)
-    row_lengths, filled = [np.zeros(1, dtype=np.int64)], 0
-    for chunk in chunks:
-        detected = chunk > 0
-        entries = np.flatnonzero(detected)
-        values[filled : filled + len(entries)] = chunk.ravel()[entries]
-        columns[filled : filled + len(entries)] = entries % shape[1]
-        row_lengths.append(detected.sum(axis=1))
-        filled += len(entries)
-    values.resize(filled, refcheck=False)
-    columns.resize(filled, refcheck=False)
-    return sparse.csr_matrix((values, columns, np.concatenate(row_lengths).cumsum()), shape=shape)

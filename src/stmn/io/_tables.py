@@ -11,10 +11,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 from anndata import AnnData
-from scipy import sparse
 
 from stmn._compute import progress_bar
 from stmn._input.checks.messages import first_few
+from stmn._matrix.stacking import stack_chunks
 from stmn._notes import count
 from stmn.io._files import DamagedFileError, open_bytes, reading
 from stmn.io._text import HEAD_BYTES, find_encoding
@@ -144,28 +144,26 @@ class Table:
         layout = arrow.ReadOptions(
             column_names=names, skip_rows=self.n_skipped, encoding=self.encoding, block_size=_BLOCK_BYTES
         )
-        # These grow in place. Stacking the blocks at the end would hold the matrix twice.
-        data, indices, row_sizes, labels = bytearray(), bytearray(), [[0]], []
+        labels = []
         with (
             reading(self.path),
             open_bytes(self.path) as file,
             progress_bar(f"Reading {self.path.name}", total=self.path.stat().st_size) as bar,
         ):
             numbers = arrow.ConvertOptions(column_types=types, decimal_point=self.decimal)
-            for batch in arrow.open_csv(file, layout, parsing, numbers):
+
+            def rows_of(batch: pa.RecordBatch) -> np.ndarray:
                 values = np.array([batch[n].to_numpy(zero_copy_only=False) for n in np.flatnonzero(~is_label).tolist()])
                 is_row = ~np.isnan(values).all(axis=0)  # a spreadsheet may leave rows of bare separators
-                block = sparse.csr_matrix(values.T[is_row])
-                data += block.data.tobytes()
-                indices += block.indices.astype(np.int32).tobytes()
-                row_sizes.append(np.diff(block.indptr))
                 texts = {n: batch[n].to_pylist() for n in label_columns}
                 labels.append(pd.DataFrame(texts, range(len(is_row)), dtype=object)[is_row])
                 bar.update(getattr(file, "fileobj", file).tell() - bar.n)
-            obs = pd.concat(labels, ignore_index=True).rename(index=str, columns=self.columns.__getitem__)
+                return values.T[is_row]
+
             genes = pd.DataFrame(index=pd.Index(np.array(self.columns, dtype=object)[~is_label]))
-            parts = np.frombuffer(data, np.float32), np.frombuffer(indices, np.int32), np.hstack(row_sizes).cumsum()
-            return AnnData(sparse.csr_matrix(parts, (len(obs), len(genes))), obs, genes)
+            counts = stack_chunks(map(rows_of, arrow.open_csv(file, layout, parsing, numbers)), len(genes))
+            obs = pd.concat(labels, ignore_index=True).rename(index=str, columns=self.columns.__getitem__)
+            return AnnData(counts, obs, genes)
 
 
 def is_number(text: str) -> bool:
