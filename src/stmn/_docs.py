@@ -55,6 +55,10 @@ _PARAMETERS = {
         "does. The column of types and the input are by default those of that result. The default `key_added` gets\n"
         "the type's name added, and the getters find it by `cell_type`."
     ),
+    "covariates": (
+        "Columns of `obs`, numeric or categorical, whose effect on each gene is removed, such as the batch. The key\n"
+        "of a table in `obsm` stands for all of its columns."
+    ),
     "depth_key": (
         "The column of `obs` with each cell's total count, for data from which genes were dropped. By default, the\n"
         "totals come from the expression."

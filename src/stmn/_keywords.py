@@ -5,8 +5,10 @@ from collections.abc import Callable
 from functools import wraps
 from typing import Any, TypeVar
 
+from stmn._kinds import NETWORKS
+
 _Result = TypeVar("_Result")
-NETWORKS_KEY = "stmn_cell_type_networks"
+NETWORKS_KEY = NETWORKS.key
 
 
 def also_named(**names: str) -> Callable[[Callable[..., _Result]], Callable[..., _Result]]:

@@ -1,6 +1,13 @@
-"""Telling the user what was done to the data."""
+"""Telling the user what was done to the data, and what could not be."""
 
 import logging
+
+
+class Refusal(ValueError):
+    """The data cannot support a step, though nothing is wrong with the call.
+
+    Work on many types or steps goes on without that one, and says why. It catches no other error.
+    """
 
 
 def say(text: str, *, is_step: bool = False) -> None:

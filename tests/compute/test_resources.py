@@ -6,7 +6,7 @@ import pytest
 from threadpoolctl import threadpool_info
 
 from stmn._compute import Threads, resources
-from stmn._input.checks.limits import check_fits_in_memory
+from stmn._input.checks.arguments import check_fits_in_memory
 
 
 @pytest.fixture

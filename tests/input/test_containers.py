@@ -9,7 +9,7 @@ import pytest
 import stmn
 from stmn._input.container import read_column
 from stmn._input.dataset import unwrap
-from stmn.get._colors import category_colors
+from stmn.get._appearance import category_colors
 from tests.calls import READERS, TOOLS, name_of, read, run, study
 
 pytestmark = pytest.mark.filterwarnings(

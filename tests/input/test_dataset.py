@@ -15,15 +15,12 @@ from stmn._input.expression.zarr_stores import with_checked_stores
 from stmn._input.source import Source
 
 
-def test_tools_that_share_a_dataset_scan_and_survey_once(normalized, monkeypatch):
+def test_the_steps_of_an_analysis_scan_and_survey_once(normalized, monkeypatch):
     passes = []
     for name in ("scan_matrix", "survey"):
         plain = getattr(expression, name)
         monkeypatch.setattr(expression, name, lambda *a, plain=plain, **k: (passes.append(plain), plain(*a, **k))[1])
-    dataset = Dataset(normalized)
-    stmn.tl.fit(dataset, library_key="sample")
-    for tool in (stmn.tl.spectral_domains, stmn.tl.coexpression, stmn.tl.gene_modules):
-        tool(dataset)
+    stmn.tl.analyze(normalized, n_domains=3)
     assert len(passes) == 2
 
 

@@ -6,7 +6,7 @@ from scipy.spatial.distance import pdist
 
 import stmn
 from stmn.get import _cell_pairs
-from stmn.get._trace import _autocorrelation
+from stmn.get._fit import _autocorrelation
 
 
 @pytest.fixture

@@ -12,9 +12,9 @@ from scipy import sparse
 from threadpoolctl import threadpool_info
 
 import stmn
-from stmn._fitted import read_cell_fit
 from stmn._input.dataset import Dataset
 from stmn._store.records import Result, write_result
+from stmn._study.fitted import read_cell_fit
 from tests.calls import READERS, read
 
 GENE_GETTERS = [stmn.get.gene_correlation, stmn.get.edges, stmn.get.kernel, stmn.get.diagnostics]
@@ -216,7 +216,7 @@ def test_an_interrupted_fit_keeps_the_earlier_results(clean, contents, monkeypat
         raise KeyboardInterrupt
 
     before = contents(clean)
-    monkeypatch.setattr("stmn.tl._fitting.estimate_network", interrupt)
+    monkeypatch.setattr("stmn._study.fitting.estimate_network", interrupt)
     with pytest.raises(KeyboardInterrupt):
         stmn.tl.fit(clean, library_key="sample", n_neighbors=4)
     assert contents(clean) == before
@@ -263,7 +263,7 @@ def test_the_package_runs_where_nothing_can_be_cached(tmp_path):
     script = (
         "import numba.core.caching as caching; caching.CacheImpl._locator_classes = []\n"
         "import numpy as np, stmn\n"
-        "from stmn._input.source import Source\n"
+        "from stmn._input.dataset import Source\n"
         "from stmn._input.dataset import Dataset\n"
         "from stmn._input.tissue import read_tissue\n"
         "print(read_tissue(Dataset(stmn.datasets.layered_tissue(50, 5)), Source()).tissue.expression.shape)"

@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 import stmn
-from stmn._fitted import read_cell_fit
 from stmn._input.dataset import Dataset
+from stmn._study.fitted import read_cell_fit
 
 
 @pytest.mark.parametrize(

@@ -175,7 +175,7 @@ def test_workers_give_the_same_even_if_one_is_lost(study, tmp_path, monkeypatch)
     import zarr
     from distributed import Client
 
-    from stmn.tl._segmented import Segmented
+    from stmn._study.segmented import Segmented
 
     adata = cells(1500, n_samples=2, n_effects=2)
     adata.write_zarr(tmp_path / "cells.zarr")

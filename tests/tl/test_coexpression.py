@@ -151,7 +151,7 @@ def test_any_form_of_the_counts_gives_the_same(counts, done, change):
 
 @pytest.mark.parametrize("read", [lambda path: ad.read_h5ad(path, backed="r"), ad.experimental.read_lazy])
 def test_a_file_that_stays_on_disk_gives_the_same(done, tmp_path, monkeypatch, read):
-    monkeypatch.setattr("stmn._input.expression.sparse.CHUNK_VALUES", 1000)
+    monkeypatch.setattr("stmn._input.expression.matrix.CHUNK_VALUES", 1000)
     done.write_h5ad(tmp_path / "fit.h5ad")
     opened = read(tmp_path / "fit.h5ad")
     assert_same(opened, done)

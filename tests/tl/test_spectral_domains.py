@@ -9,8 +9,7 @@ from sklearn.metrics import adjusted_rand_score, roc_auc_score
 import stmn
 from stmn._domains import by_programs
 from stmn._domains.programs import patches
-from stmn.get._domain_selection import domain_selection
-from stmn.get._programs import program_scores
+from stmn.get._domains import domain_selection, program_scores
 from tests.stripes import accuracy, domains_of, joined, stripes
 
 METHODS = ["programs", "laplacian"]

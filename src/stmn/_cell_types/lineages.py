@@ -10,11 +10,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import linalg, sparse
 
-from stmn._cell_types.cells import with_entries
+from stmn._cell_types.cells import take_counts, with_entries
+from stmn._compute import slices
+from stmn._compute.block_sizes import TASK_CELLS
 from stmn._matrix.group_sums import group_sums
 
 if TYPE_CHECKING:
     from stmn._compute import Threads
+    from stmn._matrix import Rows
 
 # Chosen on the tissues of docs/benchmarks/cell_types.md that have model-made labels, and on the breast.
 _N_CLUSTERS, _CELLS_PER_CLUSTER, _N_COMPONENTS, _MOST_GENES = 30, 40, 30, 1000
@@ -47,6 +50,18 @@ def find_profiles(counts: sparse.csr_matrix, n_types: int | None, threads: Threa
         sums = group_sums(counts, likeliest_types(counts, profiles), len(profiles))
         profiles = np.where(sums.any(axis=1, keepdims=True), _smoothed(sums), profiles)
     return profiles
+
+
+def label_cells(counts: Rows, *, profiles: np.ndarray, threads: Threads) -> tuple[np.ndarray, np.ndarray]:
+    """Each cell's type, and the types' summed counts."""
+
+    def of_cells(cells: slice) -> tuple[np.ndarray, np.ndarray]:
+        block = take_counts(counts, np.arange(cells.start, cells.stop))
+        types = likeliest_types(block, profiles)
+        return types, group_sums(block, types, len(profiles))
+
+    types, sums = zip(*threads.map(of_cells, slices(counts.shape[0], TASK_CELLS)), strict=True)
+    return np.concatenate(types), np.sum(sums, axis=0)
 
 
 def likeliest_types(counts: sparse.csr_matrix, profiles: np.ndarray) -> np.ndarray:

@@ -16,7 +16,7 @@ from scipy import sparse
 
 from stmn._cell_types.cells import take_counts, with_entries
 from stmn._cell_types.mixture import mixture_weights, own_chances, without_foreign
-from stmn._compute import in_cell_order, split_by_sample
+from stmn._compute import evenly_chosen, in_cell_order, split_by_sample
 from stmn._compute.block_sizes import HEAVY_TASK_CELLS
 from stmn._matrix.group_sums import group_sums
 
@@ -33,6 +33,7 @@ _N_TOUCHING, _N_COMMON_TYPES = 10, 16
 _LEARNING_ROUNDS, _CELL_ROUNDS, _TESTING_ROUNDS = 20, 12, 4
 _MARKER_RATIO, _LEAST_MARKER_SHARE = 2.0, 0.02
 _PRIOR_MOLECULES = 1000  # of the tissue's mean profile, so that chance does not set a type of a few cells apart
+_LEARNING_CELLS, _FEWEST_OF_A_TYPE = 12_000, 300  # they bound the time and the memory of learning the profiles
 _LEAST_SLOPE = 0.015  # of a type's weight on its share of the neighbours. Simulated spill-over of 5% gives twice this.
 
 
@@ -71,17 +72,19 @@ class _Model(NamedTuple):
 def estimate_spillover(
     parts: PerSample[TypedCells],
     samples: np.ndarray,
-    learning_cells: np.ndarray,
+    coordinates: np.ndarray,
+    types: np.ndarray,
     is_measured: np.ndarray,
     threads: Threads,
 ) -> tuple[Spillover, np.ndarray, bool]:
     """The estimate, each cell's foreign share in whole molecules, and whether there is any sign of spill-over.
 
-    The profiles are learned from the cells that `learning_cells` marks, and from the genes that all samples measured.
+    The profiles are learned from some cells of every type, and from the genes that all samples measured.
     """
-    chosen = (np.flatnonzero(learning_cells[cells]) for cells in split_by_sample(samples))
-    counts, types, around = zip(*parts.gather(_fetch, chosen), strict=True)
-    pilot = sparse.vstack(counts, format="csr"), np.concatenate(types), np.concatenate(around)
+    is_chosen = _learning_cells(coordinates, samples, types)
+    chosen = (np.flatnonzero(is_chosen[cells]) for cells in split_by_sample(samples))
+    counts, labels, around = zip(*parts.gather(_fetch, chosen), strict=True)
+    pilot = sparse.vstack(counts, format="csr"), np.concatenate(labels), np.concatenate(around)
     model = _learn(*pilot, is_measured, threads)
     weights, shares, sums = [], [], None
     for own_weights, own_shares, own_sums in parts.gather(_unmix_sample, model=model, threads=parts.threads):
@@ -91,6 +94,15 @@ def estimate_spillover(
     assert sums is not None
     found = Spillover(model.profiles, in_cell_order(weights, samples), *sums)
     return found, in_cell_order(shares, samples), bool(model.is_source.any())
+
+
+def _learning_cells(coordinates: np.ndarray, samples: np.ndarray, types: np.ndarray) -> np.ndarray:
+    """Whether each cell is among an even choice from every type, which does not depend on the order of the rows."""
+    order = np.lexsort((*coordinates.T, samples, types))
+    is_chosen, count = np.zeros(len(order), dtype=bool), max(_LEARNING_CELLS // (types.max() + 1), _FEWEST_OF_A_TYPE)
+    for cells in split_by_sample(types + 1, order)[1:]:
+        is_chosen[evenly_chosen([cells], count)] = True
+    return is_chosen
 
 
 def _fetch(sample: TypedCells, cells: np.ndarray) -> tuple[sparse.csr_matrix, np.ndarray, np.ndarray]:

@@ -49,41 +49,28 @@ def _run(
     stmn.tl.analyze(adata, progress=progress, **flags)
 
     console.step("Writing the report and the tables")
-    tables = result_tables(adata, fdr, symbols)
+    tables, findings = result_tables(adata, fdr, symbols)
     with staged(output, overwrite=overwrite) as folder:
         for name, table in tables.items():
             write_csv(table, folder / name)
         said: dict[str, Any] = {"title": title, "notes": console.notes, "warnings": console.warnings}
         stmn.pl.report(adata, folder / "report.html", fdr=fdr, gene_symbols=symbols, **said)
         write_h5ad(adata, folder / "result.h5ad")
-    click.echo("\n".join(["", *_summary(adata, tables, fdr, console), ""]))
+    click.echo("\n".join(["", *_summary(adata, tables, findings, fdr, console), ""]))
     click.echo(f"The results are in {output}:")
     for name in (name for name in CONTENTS if (output / name).exists()):
         click.echo(f"  {name:<24}{CONTENTS[name]}")
     click.echo(f"\nOpen {(output / 'report.html').resolve().as_uri()}")
 
 
-def _summary(adata: ad.AnnData, tables: dict[str, pd.DataFrame], fdr: float, console: Console) -> list[str]:
+def _summary(
+    adata: ad.AnnData, tables: dict[str, pd.DataFrame], findings: list[str], fdr: float, console: Console
+) -> list[str]:
     n_samples = tables["domains.csv"]["sample"].nunique() if "sample" in tables["domains.csv"] else 1
-    n_fitted = len(stmn.get.gene_correlation(adata))
-    lines = [
-        f"{adata.n_obs:,} cells or spots in {count(n_samples, 'sample')}, with {count(adata.n_vars, 'gene')}",
-        f"{count(adata.obs['stmn_domain'].nunique(), 'domain')}",
-        f"{count(len(tables['edges.csv']), 'edge')} among {n_fitted:,} fitted genes, at q <= {fdr:g}",
-        f"{count(tables['modules.csv']['module'].nunique(), 'gene module')}",
+    size = f"{adata.n_obs:,} cells or spots in {count(n_samples, 'sample')}, with {count(adata.n_vars, 'gene')}"
+    warned = [f"{count(len(console.warnings), 'warning')}, above and in the report"] if console.warnings else []
+    return [
+        f"{size}, of which {len(stmn.get.gene_correlation(adata)):,} were fitted. At q <= {fdr:g}:",
+        *findings,
+        *warned,
     ]
-    if "cell_type_summary.csv" in tables:
-        types = tables["cell_type_summary.csv"]
-        lines.append(
-            f"{count(types['n_edges'].sum(), 'edge')} and {count(types['n_modules'].sum(), 'module')} within "
-            f"{count((types['left_out'] == '').sum(), 'cell type')}"
-        )
-    if "neighbor_effects.csv" in tables:
-        lines.append(f"{count(len(tables['neighbor_effects.csv']), 'effect')} of neighbours")
-    if "gene_difference.csv" in tables:
-        lines.append(f"{count(tables['gene_difference.csv']['gene'].nunique(), 'gene')} found to differ between groups")
-    if "network_difference.csv" in tables:
-        lines.append(f"{count(len(tables['network_difference.csv']), 'difference')} in edges between groups")
-    if console.warnings:
-        lines.append(f"{count(len(console.warnings), 'warning')}, above and in the report")
-    return lines

@@ -14,6 +14,7 @@ from uuid import uuid4
 import click
 
 from stmn._cli.console import UserError
+from stmn._kinds import KINDS
 
 if TYPE_CHECKING:
     from collections.abc import Iterable, Iterator
@@ -23,23 +24,11 @@ if TYPE_CHECKING:
 CONTENTS = {
     "report.html": "open this in a browser",
     "result.h5ad": "the data with every result, for Scanpy",
-    "edges.csv": "the gene network",
-    "domains.csv": "each cell's domain",
-    "modules.csv": "the genes of each module",
-    "domains_by_sample": "each sample's domains, for Xenium Explorer or Loupe Browser",
-    "coexpression.csv": "the strongest pairs among all genes",
-    "cell_types.csv": "each cell's type",
-    "cell_types_by_sample": "each sample's cell types",
-    "cell_type_summary.csv": "the markers of each type, and what was found in it",
-    "cell_type_edges.csv": "the network within each type",
-    "cell_type_modules.csv": "the modules within each type",
-    "cell_type_genes.csv": "which genes are each type's own",
-    "spillover.csv": "where each type's molecules came from",
-    "neighbor_effects.csv": "the genes that change beside another type",
-    "gene_difference.csv": "the genes that differ between conditions",
-    "network_difference.csv": "the edges that differ between groups",
-    "domain_difference.csv": "how the domains differ between conditions",
 }
+for _table in (table for kind in KINDS.values() for table in kind.tables):
+    CONTENTS[f"{_table.name}.csv"] = _table.description
+    if _table.rows == "cells":
+        CONTENTS[f"{_table.name}_by_sample"] = "the same for each sample, for Xenium Explorer or Loupe Browser"
 
 
 def check_destination(folder: Path, *, overwrite: bool) -> None:

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import re
-from functools import partial
-from typing import TYPE_CHECKING
+from inspect import signature
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 import stmn
 from stmn._input.cells.usual_columns import vendor_ids
+from stmn._kinds import FIT, KINDS, Table
 
 if TYPE_CHECKING:
     from pathlib import Path
@@ -21,51 +22,38 @@ _RESERVED_ON_WINDOWS = re.compile(r"con|prn|aux|nul|(com|lpt)\d", re.IGNORECASE)
 _FORMULA_START = ("=", "+", "-", "@", "\t", "\r")
 
 
-def result_tables(adata: AnnData, fdr: float, symbols: str | None) -> dict[str, pd.DataFrame]:
-    """Each table under the name of its file."""
-    tables = {
-        "edges.csv": stmn.get.edges(adata, fdr=fdr, gene_symbols=symbols),
-        "modules.csv": stmn.get.modules(adata, gene_symbols=symbols),
-        **_by_cell(adata, "stmn_domain", "domains"),
-    }
-    if "stmn_coexpression" in adata.uns:
-        tables["coexpression.csv"] = stmn.get.coexpression(adata, gene_symbols=symbols)
-    if "stmn_spillover" in adata.uns:
-        tables["spillover.csv"] = stmn.get.spillover(adata).reset_index(allow_duplicates=True)
-    if "stmn_cell_type_networks" in adata.uns:
-        tables |= _within_types(adata, fdr, symbols)
-    if "stmn_neighbor_effects" in adata.uns:
-        tables["neighbor_effects.csv"] = stmn.get.neighbor_effects(adata, fdr=fdr, gene_symbols=symbols)
-    if "stmn_gene_comparison" in adata.uns:
-        tables["gene_difference.csv"] = stmn.get.gene_difference(adata, fdr=fdr, gene_symbols=symbols)
-    if "stmn_comparison" in adata.uns:
-        tables["network_difference.csv"] = stmn.get.network_difference(adata, fdr=fdr, gene_symbols=symbols)
-    if "stmn_domain_comparison" in adata.uns:
-        tables["domain_difference.csv"] = stmn.get.domain_difference(adata)
-    return tables
+def result_tables(adata: AnnData, fdr: float, symbols: str | None) -> tuple[dict[str, pd.DataFrame], list[str]]:
+    """Each table of each result under its default key, by the name of its file; and the lines that sum them up."""
+    tables: dict[str, pd.DataFrame] = {}
+    lines = []
+    for kind in (kind for kind in KINDS.values() if kind.key in adata.uns):
+        for table in kind.tables:
+            if table.rows == "cells":
+                tables |= _by_cell(adata, adata.uns[kind.key]["params"].get("cell_type_key", kind.key), table.name)
+            else:
+                tables[f"{table.name}.csv"] = _from_getter(adata, table, fdr, symbols)
+            lines += [table.summary(tables[f"{table.name}.csv"])] if table.summary else []
+    return tables, lines
 
 
-def _within_types(adata: AnnData, fdr: float, symbols: str | None) -> dict[str, pd.DataFrame]:
-    types = stmn.get.cell_types(adata, fdr=fdr, gene_symbols=symbols)
-    fitted = types.loc[types["left_out"] == "", "cell_type"]
-    getters = {
-        "edges": partial(stmn.get.edges, fdr=fdr),
-        "modules": stmn.get.modules,
-        "genes": stmn.get.cell_type_genes,
-    }
-    tables = {"cell_type_summary.csv": types}
-    for name, getter in getters.items():
-        by_type = {own: getter(adata, cell_type=own, gene_symbols=symbols) for own in fitted}  # type: ignore[operator]
-        by_type = {own: table for own, table in by_type.items() if len(table)} or dict([by_type.popitem()])
-        tables[f"cell_type_{name}.csv"] = pd.concat(by_type, names=["cell_type"]).reset_index(level=0)
-    return tables | _by_cell(adata, adata.uns["stmn_cell_type_networks"]["params"]["cell_type_key"], "cell_types")
+def _from_getter(adata: AnnData, table: Table, fdr: float, symbols: str | None) -> pd.DataFrame:
+    getter = getattr(stmn.get, table.getter or table.name)
+    offered: dict[str, Any] = {"fdr": 1 if table.rows == "all" else fdr, "gene_symbols": symbols}
+    options = {name: value for name, value in offered.items() if name in signature(getter).parameters}
+    if table.rows != "by type":
+        found = getter(adata, **options)
+        return found.reset_index(allow_duplicates=True) if found.index.name else found
+    fitted = stmn.get.cell_types(adata).query("left_out == ''")["cell_type"]
+    by_type = {name: getter(adata, cell_type=name, **options) for name in fitted}
+    by_type = {name: rows for name, rows in by_type.items() if len(rows)} or dict([by_type.popitem()])
+    return pd.concat(by_type, names=["cell_type"]).reset_index(level=0)
 
 
 def _by_cell(adata: AnnData, key: str, name: str) -> dict[str, pd.DataFrame]:
     """All cells in one table. The vendors' viewers open one sample at a time, so each sample also gets its own."""
     cell_ids, labels = vendor_ids(adata), adata.obs[key].to_numpy()
     whole = _for_viewer(cell_ids, labels, key)
-    if not len(library_key := adata.uns["stmn"]["params"]["library_key"]):
+    if not len(library_key := adata.uns[FIT.key]["params"]["library_key"]):
         return {f"{name}.csv": whole}
 
     samples = adata.obs[library_key].astype(str).to_numpy()

@@ -12,7 +12,8 @@ from stmn._input.checks.messages import closest, first_few
 if TYPE_CHECKING:
     from collections.abc import Mapping
 
-_MAPPINGS = ("uns", "obsm", "varm", "obsp", "varp", "layers")
+TABLES = ("obs", "var")
+MAPPINGS = ("obsm", "varm", "obsp", "varp", "layers", "uns")
 
 
 def duplicate(adata: AnnData) -> AnnData:
@@ -23,7 +24,7 @@ def duplicate(adata: AnnData) -> AnnData:
     try:
         return adata.copy()
     except TypeError:  # anndata deep-copies `uns`, which fails where `read_lazy` has left parts of it in an HDF5 file
-        slots = {name: _copy_entries(getattr(adata, name)) for name in _MAPPINGS}
+        slots = {name: _copy_entries(getattr(adata, name)) for name in MAPPINGS}
         raw = adata.raw and {"X": adata.raw.X, "var": adata.raw.var, "varm": dict(adata.raw.varm)}
         return AnnData(**_copy_entries({"X": adata.X, "obs": adata.obs, "var": adata.var}), **slots, raw=raw)
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import sys
 from collections import defaultdict
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -15,10 +16,12 @@ from stmn._input.cells.centroids import centroids_key, has_centroids, read_centr
 from stmn._input.cells.labels import read_samples
 from stmn._input.cells.positions import as_coordinates, read_coordinates
 from stmn._input.checks.messages import first_few
+from stmn._input.container import MAPPINGS, TABLES
 from stmn._input.expression.expression import Expression
-from stmn._input.expression.normalization import find_normalization
 
 if TYPE_CHECKING:
+    from collections.abc import Iterator
+
     from distributed import Client
     from spatialdata import SpatialData
 
@@ -28,8 +31,7 @@ if TYPE_CHECKING:
 class Dataset:
     """An AnnData, any SpatialData that it is a table of, and what has been read from them so far.
 
-    It lasts for one call by the user. A tool that runs other tools hands them its dataset in place of `adata`, so that
-    nothing is read twice.
+    It lasts for one call by the user.
     """
 
     def __init__(self, adata: AnnData, spatialdata: SpatialData | None = None) -> None:
@@ -73,18 +75,29 @@ class Dataset:
             samples, _ = read_samples(self.adata, source.library_key)
         except (KeyError, ValueError):  # only a gene that is NaN throughout a sample needs them
             samples = as_one_sample.samples
-        normalization = find_normalization(as_one_sample, quiet=True) if len(samples) else Normalization()
+        normalization = as_one_sample.look_at_values(quiet=True) if len(samples) else Normalization()
         return self.expression(source, samples, n_jobs=n_jobs).with_normalization(normalization)
+
+    @contextmanager
+    def undoing_on_error(self) -> Iterator[None]:
+        """After an error or an interrupt, put back every entry of the AnnData that was set or removed meanwhile."""
+        before = {name: getattr(self.adata, name).copy(deep=False) for name in TABLES}
+        before |= {name: dict(getattr(self.adata, name)) for name in MAPPINGS}
+        try:
+            yield
+        except BaseException:
+            if not self.adata.is_view:  # which has not been written to
+                for attribute, content in before.items():
+                    setattr(self.adata, attribute, content)
+            raise
 
     def forget_layer(self, layer: str) -> None:
         """Drop what was read from a layer that has been written since."""
         self._findings.pop((layer, False), None)
 
 
-def open_dataset(data: AnnData | SpatialData | Dataset, table_key: str | None = None) -> Dataset:
+def open_dataset(data: AnnData | SpatialData, table_key: str | None = None) -> Dataset:
     """The AnnData itself, or a table of a SpatialData. Nothing is copied: `write_result` deals with `copy`."""
-    if isinstance(data, Dataset):
-        return data
     if isinstance(data, AnnData):
         return Dataset(data)
     spatialdata = sys.modules.get("spatialdata")  # slow to import, and loaded already if `data` came from it
@@ -100,6 +113,6 @@ def open_dataset(data: AnnData | SpatialData | Dataset, table_key: str | None = 
     return Dataset(data.tables[table_key], data)
 
 
-def unwrap(data: AnnData | SpatialData | Dataset, table_key: str | None = None) -> AnnData:
+def unwrap(data: AnnData | SpatialData, table_key: str | None = None) -> AnnData:
     """The AnnData of `open_dataset`, for code that needs neither positions nor expression."""
     return open_dataset(data, table_key).adata

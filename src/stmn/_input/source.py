@@ -1,4 +1,4 @@
-"""Where in an AnnData the input of a fit is."""
+"""Where in an AnnData the input of a tool is."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Source:
-    """The arguments of `tl.fit` that say where the input is, and what it is."""
+    """The arguments of a tool that say where the input is, and what it is."""
 
     layer: str | None = None
     spatial_key: str = "spatial"

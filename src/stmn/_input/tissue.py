@@ -8,13 +8,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from stmn._input.cells.labels import read_covariates, read_samples, resolve_library_key
-from stmn._input.cells.off_tissue import warn_of_spots_off_tissue
 from stmn._input.cells.overlap import warn_of_overlap
-from stmn._input.cells.unknown_positions import check_placeholders
+from stmn._input.cells.positions import check_placeholders
+from stmn._input.cells.usual_columns import warn_of_spots_off_tissue
 from stmn._input.checks.messages import first_few, warn
 from stmn._input.genes.choice import AUTO, refuse_non_finite, refuse_repeated, requested_genes
 from stmn._input.genes.ranking import pick_genes
 from stmn._model.types import Tissue
+from stmn._notes import Refusal
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -68,11 +69,11 @@ def read_tissue(
     if columns is None:
         columns = pick_genes(expression, coordinates)
     genes = expression.genes[columns]
-    _check_enough(genes, "were chosen")
+    check_enough_genes(genes, "were chosen")
     refuse_repeated(expression.genes, genes, kind="var")
     rows, found = expression.surveyed(columns)
     refuse_non_finite(genes[~found.finite])
-    _check_enough(genes[found.varies], "of those chosen are not constant")
+    check_enough_genes(genes[found.varies], "of those chosen are not constant")
 
     if not found.varies.all():
         constant = genes[~found.varies]
@@ -129,7 +130,7 @@ def check_group_layout(coordinates: np.ndarray, samples: np.ndarray, group: str)
             f"In each sample, the group {group!r} has under three cells, or all of them at one position. "
             "Leave it out of `groups`, or check `library_key` and `spatial_key`."
         )
-        raise ValueError(msg)
+        raise Refusal(msg)
 
 
 def _has_one_position(coordinates: np.ndarray, samples: np.ndarray) -> bool:
@@ -138,13 +139,14 @@ def _has_one_position(coordinates: np.ndarray, samples: np.ndarray) -> bool:
     return bool((coordinates == one_position[samples]).all())
 
 
-def _check_enough(genes: pd.Index, which: str) -> None:
+def check_enough_genes(genes: pd.Index, which: str) -> None:
+    """Refuse fewer than two genes. `which` ends the sentence "only 1 …"."""
     if len(genes) < 2:
         msg = (
             f"At least two genes are needed, but only {len(genes)} {which} ({first_few(genes)}). "
             "Check `mask_var` and `layer`."
         )
-        raise ValueError(msg)
+        raise Refusal(msg)
 
 
 def _check_spread(coordinates: np.ndarray, samples: np.ndarray, spatial_key: str, library_key: LibraryKey) -> None:

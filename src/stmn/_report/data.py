@@ -13,7 +13,7 @@ from stmn._report.labels import Moments, cell_type_data, domain_data
 from stmn._report.maps import map_layer
 from stmn._report.network import networks_data
 from stmn._report.tissue import Tissue, tissue_data
-from stmn.get._colors import category_colors
+from stmn.get._appearance import category_colors
 
 if TYPE_CHECKING:
     import pandas as pd

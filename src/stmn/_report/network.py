@@ -10,7 +10,7 @@ import pandas as pd
 from stmn import get
 from stmn._report.packing import pack, pack_codes
 from stmn.get import _results as stored
-from stmn.get._colors import category_colors
+from stmn.get._appearance import category_colors
 
 if TYPE_CHECKING:
     from stmn._report.contents import Contents, Step

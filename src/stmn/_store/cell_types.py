@@ -11,16 +11,17 @@ import pandas as pd
 
 from stmn._cell_types.spillover import Spillover
 from stmn._input.checks.messages import closest, first_few
+from stmn._kinds import NETWORKS, Kind
 from stmn._network.edges.network import Network
 from stmn._network.modules import Modules
 from stmn._store.records import as_strings, optional_array, read_record, result_keys
+from stmn._store.renaming import present_names
 
 if TYPE_CHECKING:
     from collections.abc import Mapping
 
     from anndata import AnnData
 
-CELL_TYPES, SPILLOVER, NETWORKS, EFFECTS = "cell_types", "spillover", "cell_type_networks", "neighbor_effects"
 _SUMS = [field.name for field in fields(Spillover) if field.name != "weights"]
 
 
@@ -40,11 +41,15 @@ def own_layer(key: str) -> str:
     return "stmn_own" if key == "stmn_spillover" else f"{key}_own"
 
 
-def stored_own_layer(adata: AnnData, cell_type_key: str | None = None) -> str | None:
-    """The counts free of spill-over, if there are any. Those that were made from this column of types come first."""
-    keys = [key for key in result_keys(adata, SPILLOVER) if own_layer(key) in adata.layers]
-    keys.sort(key=lambda key: (adata.uns[key]["params"]["cell_type_key"] != cell_type_key, len(key)))
-    return own_layer(keys[0]) if keys else None
+def results_of_types(adata: AnnData, kind: Kind, cell_type_key: str | None) -> list[str]:
+    """The keys of the results of this kind that were made from this column of types, or from any. Defaults first."""
+    keys = sorted(result_keys(adata, kind), key=lambda key: (key != kind.key, len(key)))
+    return [key for key in keys if cell_type_key in (None, adata.uns[key]["params"].get("cell_type_key"))]
+
+
+def type_names(adata: AnnData, record: Mapping[str, Any]) -> pd.Index:
+    """The types of a result, as they are called now."""
+    return present_names(adata, record, record["params"]["cell_type_key"], record["types"]["names"])
 
 
 def spillover_entries(spillover: Spillover) -> dict[str, np.ndarray]:
@@ -57,7 +62,7 @@ def read_spillover(record: Mapping[str, Any], weights: np.ndarray) -> Spillover:
     return Spillover(weights=weights, **{name: np.asarray(record[name]) for name in _SUMS})
 
 
-def find_result(adata: AnnData, kind: str, fingerprint: str) -> str | None:
+def find_result(adata: AnnData, kind: Kind, fingerprint: str) -> str | None:
     """The key of a result of this kind that was made from these very cells, genes, counts and types."""
     return next((key for key in result_keys(adata, kind) if adata.uns[key].get("fingerprint") == fingerprint), None)
 
@@ -67,16 +72,21 @@ def key_for_type(key: str, cell_type: object) -> str:
     return key if cell_type is None else f"{key}_{quote(str(cell_type), safe=' +')}"
 
 
-def key_within(adata: AnnData, key: str, kind: str, cell_type: object) -> str:
-    """`key_for_type`, or an error that says what to run. A key that was given in full is kept."""
-    if cell_type is None or key_for_type(key, cell_type) in adata.uns:
-        return key_for_type(key, cell_type)
-    if key in result_keys(adata, kind) and adata.uns[key]["params"].get("cell_type") == str(cell_type):
+def key_within(adata: AnnData, key: str, kind: Kind, cell_type: object) -> str:
+    """Where the result within a type is, or an error that says what to run. A key that was given in full is kept."""
+    if cell_type is None:
         return key
-    msg = (
-        f"There is no result within {str(cell_type)!r}. Run `stmn.tl.{kind}` with `cell_type={str(cell_type)!r}` first."
-    )
+    for own in result_keys(adata, kind):
+        record, params = adata.uns[own], adata.uns[own]["params"]
+        is_named = "cell_type" in params and own in (key, key_for_type(key, params["cell_type"]))
+        if is_named and str(cell_type) == _present_type(adata, record):
+            return own
+    msg = f"There is no result within {str(cell_type)!r}. Run `stmn.tl.{kind.name}` with `cell_type={str(cell_type)!r}` first."
     raise KeyError(msg)
+
+
+def _present_type(adata: AnnData, record: Mapping[str, Any]) -> str:
+    return present_names(adata, record, record["params"].get("cell_type_key"), [record["params"]["cell_type"]])[0]
 
 
 def network_entries(result: TypeNetwork) -> dict[str, Any]:
@@ -92,7 +102,7 @@ def network_entries(result: TypeNetwork) -> dict[str, Any]:
 def read_type_network(adata: AnnData, key: str, cell_type: object) -> TypeNetwork:
     """One type's result, or an error that says why it has none."""
     record = read_record(adata, key, NETWORKS, argument="networks_key")
-    names, reasons = pd.Index(as_strings(record["types"]["names"])), as_strings(record["types"]["reasons"])
+    names, reasons = type_names(adata, record), as_strings(record["types"]["reasons"])
     position = find_type(names, cell_type)
     if reasons[position]:
         msg = f"The cell type {str(cell_type)!r} has no network: {reasons[position]}."

@@ -10,29 +10,19 @@ import pandas as pd
 from scipy import sparse
 
 from stmn._input.genes.choice import gene_names
+from stmn._kinds import COEXPRESSION
 from stmn._network.coexpression.types import Coexpression, Partners
-from stmn._store.records import Result, as_strings, read_record, write_result
+from stmn._store.records import Result, as_strings, read_record
 
 if TYPE_CHECKING:
     from anndata import AnnData
 
-    from stmn._input.dataset import Dataset
 
-COEXPRESSION = "coexpression"
-
-
-def write_coexpression(
-    dataset: Dataset,
-    key: str,
-    *,
-    fit_key: str | None,
-    genes: pd.Index,
-    found: Coexpression,
-    params: dict[str, Any],
-    copy: bool,
-) -> AnnData | None:
-    """Store the result for `genes`. The record has all of it by name, and so outlasts any subsetting."""
-    rows = genes.get_indexer(gene_names(dataset.adata))  # -1, for a gene that was left out, picks what is appended
+def coexpression_result(
+    adata: AnnData, key: str, fit_key: str | None, genes: pd.Index, found: Coexpression, params: dict[str, Any]
+) -> Result:
+    """The result for `genes`. The record has all of it by name, and so outlasts any subsetting."""
+    rows = genes.get_indexer(gene_names(adata))  # -1, for a gene that was left out, picks what is appended
     record = {
         "params": params,
         "genes": genes,
@@ -43,7 +33,7 @@ def write_coexpression(
     }
     varm = {f"{key}_factors": np.pad(found.loadings, ((0, 1), (0, 0)))[rows]}
     varp = {key: _score_matrix(found.partners)[rows][:, rows]}
-    return write_result(dataset, Result(COEXPRESSION, key, record, fit_key, varm=varm, varp=varp), copy=copy)
+    return Result(COEXPRESSION, key, record, fit_key, varm=varm, varp=varp)
 
 
 def _score_matrix(partners: Partners) -> sparse.csr_matrix:

@@ -8,17 +8,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from stmn._kinds import COMPARISON
 from stmn._network.edges.network import Network
-from stmn._store.records import Result, as_strings, optional_array, read_record, write_result
+from stmn._store.records import Result, as_strings, optional_array, read_record
+from stmn._store.renaming import present_names
 
 if TYPE_CHECKING:
     from collections.abc import Sequence
 
     from anndata import AnnData
-
-    from stmn._input.dataset import Dataset
-
-COMPARISON = "compare_networks"
 
 
 @dataclass(frozen=True)
@@ -40,16 +38,8 @@ class Comparison:
     n_replicates: np.ndarray
 
 
-def write_comparison(
-    dataset: Dataset,
-    key: str,
-    comparison: Comparison,
-    *,
-    n_cells: Sequence[int],
-    params: dict[str, Any],
-    copy: bool,
-) -> AnnData | None:
-    """Store a comparison. It holds its own fits, so it goes only when a tool replaces the groups."""
+def comparison_result(key: str, comparison: Comparison, n_cells: Sequence[int], params: dict[str, Any]) -> Result:
+    """A comparison holds its own fits, so it goes only when a tool replaces the groups."""
     record = {
         "params": params,
         "genes": comparison.genes.astype(str),
@@ -64,13 +54,13 @@ def write_comparison(
         "p_values": comparison.p_values,
         "matched": {str(contrast): values for contrast, values in comparison.matched.items()},
     }
-    return write_result(dataset, Result(COMPARISON, key, record, derived_from=[f"obs/{params['groupby']}"]), copy=copy)
+    return Result(COMPARISON, key, record)
 
 
 def read_comparison(adata: AnnData, key: str) -> Comparison:
     """A comparison, or an error that says what to run or install."""
     record = read_record(adata, key, COMPARISON, argument="comparison_key")
-    groups = pd.Index(as_strings(record["groups"]["names"]))
+    groups = present_names(adata, record, record["params"]["groupby"], record["groups"]["names"])
     return Comparison(
         genes=pd.Index(as_strings(record["genes"])),
         groups=groups,

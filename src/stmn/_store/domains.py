@@ -1,29 +1,29 @@
-"""How spatial domains are stored and read back, whether found or transferred."""
+"""How spatial domains are stored and read back, with the model by which they label other sections."""
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from stmn._domains.clustering.mixture import Classifier
 from stmn._domains.laplacian import elbow
+from stmn._domains.model import DomainModel, Features
+from stmn._domains.transfer.novelty import KnownTissue
+from stmn._kinds import DOMAINS, TRANSFER
 from stmn._store.colors import colors_entry
-from stmn._store.domain_model import model_record
-from stmn._store.records import Result, as_strings, read_record, write_result
+from stmn._store.fingerprints import digest
+from stmn._store.records import FORMAT_VERSION, Result, as_strings, read_record
 
 if TYPE_CHECKING:
-    from collections.abc import Mapping
-
     from anndata import AnnData
 
     from stmn._domains.transfer.labeling import Transfer
     from stmn._domains.types import Curve, Domains
-    from stmn._input.dataset import Dataset
     from stmn._input.source import Source
-
-DOMAINS, TRANSFER = "spectral_domains", "transfer_domains"
 
 
 @dataclass(frozen=True)
@@ -37,24 +37,15 @@ class DomainNames:
     """Of the domains that have one already."""
 
 
-def write_domains(
-    dataset: Dataset,
-    key: str,
-    *,
-    fit_key: str,
-    domains: Domains,
-    names: DomainNames,
-    params: dict[str, Any],
-    copy: bool,
-) -> AnnData | None:
-    """Store the labels, their confidence and colours, the embedding, the model, and the curves behind each choice."""
+def domains_result(key: str, fit_key: str, domains: Domains, names: DomainNames, params: dict[str, Any]) -> Result:
+    """The labels, their confidence and colours, the embedding, the model, and the curves behind each choice."""
     record = {
         "params": {"fit_key": fit_key, "n_components": domains.embedding.shape[1], **params},
         "programs": None if domains.loadings is None else {"genes": names.genes, "loadings": domains.loadings},
         "model": None if domains.model is None else model_record(domains.model, domains.labels),
         "selection": _selection_columns(domains.curves, names.samples),
     }
-    result = Result(
+    return Result(
         DOMAINS,
         key,
         record,
@@ -64,18 +55,14 @@ def write_domains(
         obsm={_embedding_key(key): domains.embedding} if len(domains.embedding) else {},
         uns=colors_entry(key, names.domains, keep=names.colors),
     )
-    return write_result(dataset, result, copy=copy)
 
 
-def write_transfer(
-    dataset: Dataset, key: str, *, transfer: Transfer, names: DomainNames, source: Source, labels: str, copy: bool
-) -> AnnData | None:
-    """Store transferred labels, their confidence and colours, and which cells are like nothing in the reference."""
+def transfer_result(key: str, transfer: Transfer, names: DomainNames, source: Source, labels: str) -> Result:
+    """Transferred labels, their confidence and colours, and which cells are like nothing in the reference."""
     params = {name: value for name, value in asdict(source).items() if name != "covariates"}
     record = {"params": {"labels": labels, **params}, "genes": names.genes}
     obs = _label_columns(key, transfer.labels, names.domains, transfer.confidence) | {f"{key}_novel": transfer.is_novel}
-    result = Result(TRANSFER, key, record, obs=obs, uns=colors_entry(key, names.domains, keep=names.colors))
-    return write_result(dataset, result, copy=copy)
+    return Result(TRANSFER, key, record, obs=obs, uns=colors_entry(key, names.domains, keep=names.colors))
 
 
 def confidence_column(key: str) -> str:
@@ -103,7 +90,7 @@ def read_program_scores(adata: AnnData, key: str) -> pd.DataFrame:
     _programs(adata, key)
     name = _embedding_key(key)
     if name not in adata.obsm:
-        msg = f"`adata.obsm[{name!r}]` is gone. Run `stmn.tl.{DOMAINS}` again."
+        msg = f"`adata.obsm[{name!r}]` is gone. Run `stmn.tl.{DOMAINS.name}` again."
         raise KeyError(msg)
     scores = np.array(adata.obsm[name])
     return pd.DataFrame(scores, index=adata.obs_names, columns=_program_names(scores))
@@ -150,7 +137,7 @@ def _programs(adata: AnnData, key: str) -> Mapping[str, Any]:
     if "programs" not in record:
         msg = (
             f"The domains {key!r} come from `method='laplacian'`, which finds no gene programs. "
-            f"Run `stmn.tl.{DOMAINS}` with `method='programs'`."
+            f"Run `stmn.tl.{DOMAINS.name}` with `method='programs'`."
         )
         raise ValueError(msg)
     return record["programs"]
@@ -162,3 +149,36 @@ def _program_names(matrix: np.ndarray) -> list[str]:
 
 def _embedding_key(key: str) -> str:
     return "X_stmn" if key == "stmn_domain" else f"X_{key}"
+
+
+def model_record(model: DomainModel, labels: np.ndarray) -> dict[str, Any]:
+    """The entry `"model"` of the domains' record. Its genes are those of the entry `"programs"`."""
+    return asdict(model) | {"labels_digest": digest(labels)}
+
+
+def read_model(adata: AnnData, key: str, labels: np.ndarray) -> tuple[DomainModel, pd.Index] | None:
+    """The model under `key` and its genes, if there is one and it is the model of these `labels`.
+
+    Domains may have been renamed since, but not merged, redrawn or subset.
+    """
+    record = adata.uns.get(key)
+    if not isinstance(record, Mapping) or record.get("format_version", np.inf) > FORMAT_VERSION:
+        return None
+    stored = record.get("model", {})
+    if stored.get("labels_digest") != digest(labels):
+        return None
+    features = stored["features"]
+    model = DomainModel(
+        features=Features(np.asarray(features["center"]), np.asarray(features["weights"]), int(features["n_programs"])),
+        smoothing=float(stored["smoothing"]),
+        classifier=Classifier(**_arrays(stored["classifier"])),
+        classifies_smoothed=bool(stored["classifies_smoothed"]),
+        landmarks=np.asarray(stored["landmarks"]),
+        known=KnownTissue(**_arrays(stored["known"])),
+        gene_totals=np.asarray(stored["gene_totals"]) if "gene_totals" in stored else None,
+    )
+    return model, pd.Index(as_strings(record["programs"]["genes"]))
+
+
+def _arrays(stored: Mapping[str, Any]) -> dict[str, np.ndarray]:
+    return {name: np.asarray(values) for name, values in stored.items()}

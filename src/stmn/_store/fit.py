@@ -12,22 +12,21 @@ from scipy import sparse
 from stmn._counts.normalization import Normalization
 from stmn._input.cells.positions import bounding_boxes
 from stmn._input.source import Source
+from stmn._kinds import FIT
 from stmn._matrix.rows import LogScaling
 from stmn._model.types import Settings
 from stmn._network.edges.network import Network
 from stmn._store.fingerprints import digest, entries_checksum, factor_digest
-from stmn._store.records import Result, as_strings, optional_array, read_record, write_result
+from stmn._store.records import Result, as_strings, optional_array, read_record
 
 if TYPE_CHECKING:
     from collections.abc import Mapping
 
     from anndata import AnnData
 
-    from stmn._input.dataset import Dataset
     from stmn._input.tissue import NamedTissue
     from stmn._model.types import Posterior
 
-FIT = "fit"
 _FEWEST_STORED_NEIGHBORS = 15  # of a cell, in the correlations of the first release
 
 
@@ -74,25 +73,22 @@ class StoredCells:
     covariate_effects: np.ndarray
 
 
-def write_fit(
-    dataset: Dataset,
+def fit_result(
     key: str,
-    *,
     data: NamedTissue,
-    source: Source,
     settings: Settings,
     posterior: Posterior,
     network: Network,
     gene_covariance: np.ndarray,
+    *,
     picked_genes: bool,
-    copy: bool,
-) -> AnnData | None:
-    """Store a fit in place of any earlier one under `key` and of the results that came from it."""
+) -> Result:
+    """What is stored of a fit."""
     connectivities = posterior.cell_correlations.copy()
     np.maximum(connectivities.data, 0, out=connectivities.data)
     connectivities.eliminate_zeros()
     record = {
-        "params": asdict(source) | asdict(settings),
+        "params": asdict(data.expression.source) | asdict(settings),
         "genes": data.genes,
         "picked_genes": picked_genes,
         "gene_covariance": gene_covariance,
@@ -131,7 +127,7 @@ def write_fit(
         f"{key}_connectivities": connectivities,
         f"{key}_factor": posterior.factor,
     }
-    return write_result(dataset, Result(FIT, key, record, obsp=obsp if settings.store_obsp else {}), copy=copy)
+    return Result(FIT, key, record, obsp=obsp if settings.store_obsp else {})
 
 
 def read_gene_fit(adata: AnnData, fit_key: str = "stmn") -> GeneFit:
@@ -167,15 +163,7 @@ def _gene_fit(record: Mapping[str, Any]) -> GeneFit:
         reliability=optional_array(record, "reliability"),
         degrees_of_freedom=float(record["degrees_of_freedom"]),
         settings=Settings(**{name: params[name] for name in asdict(Settings()) if name in params}),
-        source=Source(
-            params.get("layer"),
-            params["spatial_key"],
-            read_library_key(params),
-            as_strings(params["covariates"]),
-            params.get("values", "as_is"),
-            params.get("depth_key"),
-            params.get("use_raw", False),
-        ),
+        source=stored_source(params),
         hyperparameters={name: float(value) for name, value in sorted(record["hyperparameters"].items())},
         trace={name: np.asarray(values) for name, values in sorted(record["trace"].items())},
         converged=bool(record["converged"]),
@@ -187,10 +175,18 @@ def _gene_fit(record: Mapping[str, Any]) -> GeneFit:
     )
 
 
-def read_library_key(params: Mapping[str, Any]) -> str | list[str] | None:
-    """The `library_key` among stored parameters."""
-    stored = params.get("library_key")
-    return stored if stored is None or isinstance(stored, str) else as_strings(stored)
+def stored_source(params: Mapping[str, Any]) -> Source:
+    """The input that stored parameters name. The fits of release 0.1.0, which name no `values`, took them as is."""
+    library_key = params.get("library_key")
+    return Source(
+        params.get("layer"),
+        str(params.get("spatial_key", "spatial")),
+        library_key if library_key is None or isinstance(library_key, str) else as_strings(library_key),
+        as_strings(params.get("covariates", [])),
+        params.get("values", "as_is" if "prior" in params else "auto"),
+        params.get("depth_key"),
+        bool(params.get("use_raw", False)),
+    )
 
 
 def read_stored_cells(adata: AnnData, fit_key: str, settings: Settings, *, needs_obsp: bool) -> StoredCells:

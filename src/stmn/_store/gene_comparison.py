@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
+from stmn._kinds import GENE_COMPARISON
 from stmn._store.records import as_strings, read_record
+from stmn._store.renaming import present_names
 
 if TYPE_CHECKING:
     from anndata import AnnData
 
-GENE_COMPARISON, EVERY_CELL = "compare_genes", "all"
+EVERY_CELL = "all"
 
 
 @dataclass(frozen=True)
@@ -46,5 +48,14 @@ class GeneComparison:
 def read_gene_comparison(adata: AnnData, key: str) -> GeneComparison:
     """A comparison, or an error that says what to run or install."""
     record = read_record(adata, key, GENE_COMPARISON, argument="comparison_key")
-    read = {"pd.Index": lambda names: pd.Index(as_strings(names)), "np.ndarray": np.asarray}
-    return GeneComparison(*(read[str(field.type)](record[field.name]) for field in fields(GeneComparison)))  # type: ignore[operator]
+    keys, strata = (np.array(as_strings(record[name]), dtype=object) for name in ("stratum_keys", "strata"))
+    for key in set(keys):
+        strata[keys == key] = present_names(adata, record, key, strata[keys == key])
+    return GeneComparison(
+        pd.Index(as_strings(record["genes"])),
+        present_names(adata, record, record["params"]["groupby"], record["groups"]),
+        pd.Index(as_strings(record["replicates"])),
+        pd.Index(strata),
+        pd.Index(keys),
+        *(np.asarray(record[name]) for name in ("contrasts", "rows", "expression", "log2_fold_changes", "p_values")),
+    )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -10,33 +10,28 @@ import pandas as pd
 from stmn._input.container import read_column
 from stmn._input.genes.choice import gene_names
 from stmn._keywords import NETWORKS_KEY
+from stmn._kinds import MODULES
 from stmn._store.cell_types import read_type_network
-from stmn._store.records import Result, as_strings, read_record, result_keys, write_result
+from stmn._store.records import Result, as_strings, read_record, result_keys
 
 if TYPE_CHECKING:
     from anndata import AnnData
 
-    from stmn._input.dataset import Dataset
     from stmn._network.modules import Modules
 
-MODULES = "gene_modules"
 
-
-def write_modules(
-    dataset: Dataset,
+def modules_result(
+    adata: AnnData,
     key: str,
-    *,
     fit_key: str,
     genes: pd.Index,
     modules: Modules,
     scores: np.ndarray,
-    params: dict[str, float | str],
-    derived_from: list[str],
-    copy: bool,
-) -> AnnData | None:
-    """Store the modules of `genes`, and the cells × modules `scores`."""
+    params: dict[str, Any],
+) -> Result:
+    """The modules of `genes`, and the cells × modules `scores`."""
     names = [str(module) for module in range(scores.shape[1])]
-    rows = genes.get_indexer(gene_names(dataset.adata))  # -1, for a gene that was left out, picks what is appended
+    rows = genes.get_indexer(gene_names(adata))  # -1, for a gene that was left out, picks what is appended
     var = {
         key: pd.Categorical.from_codes(np.append(modules.labels, -1)[rows], pd.Index(names, dtype=str)),
         f"{key}_membership": np.append(modules.memberships, np.nan)[rows],
@@ -50,8 +45,7 @@ def write_modules(
         "hubs": modules.hubs,
         "memberships": modules.memberships,
     }
-    result = Result(MODULES, key, record, fit_key, obs=obs, var=var, derived_from=derived_from)
-    return write_result(dataset, result, copy=copy)
+    return Result(MODULES, key, record, fit_key, obs=obs, var=var)
 
 
 def read_modules(

@@ -5,12 +5,13 @@ Every result has a record in `uns[key]`. Beside the result's own entries, it hol
 - `format_version` and `kind`;
 - `version`: that of stmn, and `warnings`, if the call gave any;
 - `slots`: what else in the AnnData belongs to the result, as `"obs/name"`, `"obsm/name"` and so on;
-- `fit_key` and `derived_from`, if the result came from a fit or from slots of another result.
+- `fit_key` and `derived_from`, if the result came from a fit, from columns or from slots of another result;
+- `label_examples`: a few cells of each label that it was made from, by which renamed labels are known again.
 """
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from importlib.metadata import version as installed_version
 from typing import TYPE_CHECKING, Any
@@ -19,27 +20,28 @@ import numpy as np
 import pandas as pd
 
 from stmn._input.checks.messages import first_few, recorded_warnings, warn
-from stmn._input.container import read_column
-from stmn._input.dataset import Dataset
-from stmn._store.slots import MAPPINGS, TABLES, check_not_backed_view, write_slots
+from stmn._input.container import MAPPINGS, TABLES, read_column
+from stmn._kinds import FIT, KINDS, Kind
+from stmn._store.renaming import as_strings, label_examples
+from stmn._store.slots import check_not_backed_view, write_slots
 
 if TYPE_CHECKING:
     from collections.abc import Collection
 
     from anndata import AnnData
 
+    from stmn._input.dataset import Dataset
 
-FORMAT_VERSION = 3
+
+FORMAT_VERSION = 4
 _INPUT_COLUMNS = ("covariates", "library_key", "depth_key")
-_DOMAIN_KINDS = {"spectral_domains", "transfer_domains"}  # which may replace each other
 
 
 @dataclass(frozen=True)
 class Result:
     """Everything that one call stores."""
 
-    kind: str
-    """The name of the function in `tl` that makes it."""
+    kind: Kind
     key: str
     record: dict[str, Any]
     """Goes to `uns[key]`. Entries that are `None` are left out, and lists, tuples and indexes become arrays."""
@@ -56,7 +58,7 @@ class Result:
     uns: dict[str, Any] = field(default_factory=dict)
     """Further entries of `uns`, such as colours."""
     derived_from: Collection[str] = ()
-    """Slots such as `"obs/stmn_domain"`. Once a tool rewrites or removes one, this result is removed."""
+    """Slots such as `"obsm/scores"`, beyond the inputs of `kind`. Once a tool rewrites one, this result is removed."""
 
 
 def check_key(key: str) -> None:
@@ -66,17 +68,17 @@ def check_key(key: str) -> None:
         raise ValueError(msg)
 
 
-def check_writable(adata: AnnData, key: str, kind: str, *, copy: bool = False) -> None:
+def check_writable(adata: AnnData, key: str, kind: Kind, *, copy: bool = False) -> None:
     """Raise now what `write_result` would raise after the work is done."""
     _check_key_is_free(adata, key, kind)
     check_not_backed_view(adata, copy=copy)
 
 
-def _check_key_is_free(adata: AnnData, key: str, kind: str) -> None:
+def _check_key_is_free(adata: AnnData, key: str, kind: Kind) -> None:
     check_key(key)
-    if key in adata.uns and _kind(adata.uns[key]) not in (_DOMAIN_KINDS if kind in _DOMAIN_KINDS else {kind}):
+    if key in adata.uns and _kind(adata.uns[key]) not in [own.name for own in KINDS.values() if own.role == kind.role]:
         msg = (
-            f"`adata.uns[{key!r}]` holds something that `stmn.tl.{kind}` did not write. "
+            f"`adata.uns[{key!r}]` holds something that `stmn.tl.{kind.name}` did not write. "
             "Choose another `key_added`, or delete that entry."
         )
         raise ValueError(msg)
@@ -97,11 +99,14 @@ def write_result(dataset: Dataset, result: Result, *, copy: bool = False) -> Ann
         if key != result.key
         for slot in _input_slots(record["kind"], record)
     }
-    stale = _stale_slots(earlier, result, set(new), keeps={*needed, *_input_slots(result.kind, result.record)})
+    stale = _stale_slots(earlier, result.key, set(new), keeps={*needed, *_input_slots(result.kind.name, result.record)})
     _warn_of_replaced_inputs(adata, result, needed)
-    head = {"format_version": FORMAT_VERSION, "kind": result.kind, "slots": list(new)}
+    head = {"format_version": FORMAT_VERSION, "kind": result.kind.name, "slots": list(new)}
     call = {"version": installed_version("stmn"), "warnings": recorded_warnings() or None}
-    parents = {"fit_key": result.fit_key, "derived_from": list(result.derived_from) or None}
+    columns = _named_columns(result.record.get("params", {}), result.kind.inputs)
+    inputs = [f"{'obs' if name in adata.obs.columns else 'obsm'}/{name}" for name in columns]
+    parents: dict[str, Any] = {"fit_key": result.fit_key, "derived_from": [*inputs, *result.derived_from] or None}
+    parents["label_examples"] = label_examples(adata, columns)
     records = {f"uns/{result.key}": _storable(head | call | parents | result.record)}
     for key, record in earlier.items():  # what is overwritten no longer belongs to an earlier result
         if f"uns/{key}" not in stale and not new.keys().isdisjoint(slots := as_strings(record["slots"])):
@@ -109,20 +114,29 @@ def write_result(dataset: Dataset, result: Result, *, copy: bool = False) -> Ann
     return write_slots(dataset, new | records, remove=stale, copy=copy)
 
 
-def write_results(dataset: Dataset, results: Sequence[Result], *, copy: bool) -> AnnData | None:
-    """Store several results in turn, as `write_result` stores one."""
-    copied = write_result(dataset, results[0], copy=copy)
-    for result in results[1:]:
-        write_result(dataset if copied is None else Dataset(copied), result)
-    return copied
+def remove_result(dataset: Dataset, key: str) -> None:
+    """Remove the result under `key`, and all that depended on it. What a fit reads stays."""
+    records = {own: record for own, record in dataset.adata.uns.items() if _kind(record) is not None}
+    needed = {slot for record in records.values() for slot in _input_slots(record["kind"], record)}
+    write_slots(dataset, {}, remove=_stale_slots(records, key, set(), keeps=needed))
+
+
+def owned_slots(adata: AnnData) -> set[str]:
+    """Everything that the stored results have written outside their records."""
+    return {slot for key in result_kinds(adata) for slot in as_strings(adata.uns[key]["slots"])}
+
+
+def _named_columns(params: Mapping[str, Any], names: Collection[str]) -> list[str]:
+    """What these parameters name. Each may be missing, one name or a list."""
+    values = (params[name] for name in names if params.get(name) is not None)
+    return list(dict.fromkeys(str(column) for value in values for column in np.atleast_1d(np.asarray(value)) if column))
 
 
 def _input_slots(kind: str, record: Mapping[str, Any]) -> list[str]:
     """The columns and positions that a fit reads again whenever its cells are needed."""
-    params = record.get("params", {}) if kind == "fit" else {}
-    columns = [np.atleast_1d(np.asarray(params[name])) for name in _INPUT_COLUMNS if params.get(name) is not None]
+    params = record.get("params", {}) if kind == FIT.name else {}
     positions = [f"obsm/{params['spatial_key']}"] if "spatial_key" in params else []
-    return [f"obs/{column}" for names in columns for column in names] + positions
+    return [f"{slot}/{name}" for name in _named_columns(params, _INPUT_COLUMNS) for slot in ("obs", "obsm")] + positions
 
 
 def _warn_of_replaced_inputs(adata: AnnData, result: Result, needed: Mapping[str, str]) -> None:
@@ -136,11 +150,11 @@ def _warn_of_replaced_inputs(adata: AnnData, result: Result, needed: Mapping[str
             )
 
 
-def _stale_slots(records: Mapping[str, Any], result: Result, written: set[str], *, keeps: set[str]) -> set[str]:
+def _stale_slots(records: Mapping[str, Any], replaced: str, written: set[str], *, keeps: set[str]) -> set[str]:
     """All that belongs to the result that is replaced or depends on it, and the colours of every column that goes."""
     stale: set[str] = set()
     for key, record in records.items():
-        if result.key in (key, record.get("fit_key")):
+        if replaced in (key, record.get("fit_key")):
             stale.update(as_strings(record["slots"]), [f"uns/{key}"])
     derived = dict(records)
     while affected := [
@@ -158,39 +172,37 @@ def _color_slots(slots: set[str]) -> set[str]:
     return {f"uns/{slot[4:]}_colors" for slot in slots if slot.startswith(("obs/", "var/"))}
 
 
-def read_record(adata: AnnData, key: str, kind: str, *, argument: str = "key") -> Mapping[str, Any]:
+def read_record(adata: AnnData, key: str, kind: Kind, *, argument: str = "key") -> Mapping[str, Any]:
     """The record of a result, or an error that says what to run or install. `argument` is the user's word for `key`."""
     record = adata.uns.get(key)
     version = record.get("format_version") if isinstance(record, Mapping) else None
     if version is not None and version > FORMAT_VERSION:
         msg = (
             f"`adata.uns[{key!r}]` has format_version {version}, and this stmn reads up to {FORMAT_VERSION}. "
-            f"Install a newer stmn (upgrade it with pip), or run `stmn.tl.{kind}` again."
+            f"Install a newer stmn (upgrade it with pip), or run `stmn.tl.{kind.name}` again."
         )
         raise ValueError(msg)
-    if _kind(record) != kind:
+    if _kind(record) != kind.name:
         others = result_keys(adata, kind)
         hint = f", or set `{argument}` to {first_few(others)}" if others else ""
-        msg = f"There is no result of `stmn.tl.{kind}` in `adata.uns[{key!r}]`. Run `stmn.tl.{kind}` first{hint}."
+        tool = f"`stmn.tl.{kind.name}`"
+        msg = f"There is no result of {tool} in `adata.uns[{key!r}]`. Run {tool} first{hint}."
         raise KeyError(msg)
     return record
 
 
-def result_keys(adata: AnnData, kind: str, *, fit_key: str | None = None) -> list[str]:
+def result_keys(adata: AnnData, kind: Kind, *, fit_key: str | None = None) -> list[str]:
     """The keys of the results of this kind, and from this fit if one is given."""
     return [
-        key for key, record in adata.uns.items() if _kind(record) == kind and fit_key in (None, record.get("fit_key"))
+        key
+        for key, record in adata.uns.items()
+        if _kind(record) == kind.name and fit_key in (None, record.get("fit_key"))
     ]
 
 
 def result_kinds(adata: AnnData) -> dict[str, str]:
     """The kind of every stored result, by its key."""
     return {key: kind for key, record in adata.uns.items() if (kind := _kind(record)) is not None}
-
-
-def as_strings(stored: Any) -> list[str]:
-    """Stored names, whichever kind of array the reader made of them."""
-    return [str(name) for name in np.asarray(stored)]
 
 
 def optional_array(record: Mapping[str, Any], name: str) -> np.ndarray | None:

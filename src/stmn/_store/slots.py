@@ -1,23 +1,20 @@
-"""Setting and removing entries of an AnnData, all or none. A slot is named as in `"obs/stmn_domain"`."""
+"""Changing an AnnData, all or nothing. A slot is named as in `"obs/stmn_domain"`."""
 
 from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from stmn._input.checks.messages import warn
-from stmn._input.container import duplicate
+from stmn._input.container import TABLES, duplicate
+from stmn._input.dataset import Dataset
 
 if TYPE_CHECKING:
     from collections.abc import Collection, Mapping
 
     from anndata import AnnData
-
-    from stmn._input.dataset import Dataset
-
-TABLES = ("obs", "var")
-MAPPINGS = ("obsm", "varm", "obsp", "varp", "layers", "uns")
 
 
 def check_not_backed_view(adata: AnnData, *, copy: bool) -> None:
@@ -36,19 +33,13 @@ def write_slots(
     """
     new = {**new, **{f"obsm/{name}": positions for name, positions in dataset.centroids.items()}}
     adata = _writable(dataset.adata, copy=copy)
-    before = {name: getattr(adata, name).copy(deep=False) for name in TABLES}
-    before |= {name: dict(getattr(adata, name)) for name in MAPPINGS}
-    try:
+    with Dataset(adata).undoing_on_error():
         for slot in remove:
             if slot not in new:
                 _remove(adata, *slot.split("/", 1))
         for slot, value in new.items():
             attribute, name = slot.split("/", 1)
             getattr(adata, attribute)[name] = value
-    except BaseException:
-        for attribute, content in before.items():
-            setattr(adata, attribute, content)
-        raise
     for slot in (*new, *remove):
         if slot.startswith("layers/"):
             dataset.forget_layer(slot.removeprefix("layers/"))
@@ -72,3 +63,22 @@ def _writable(adata: AnnData, *, copy: bool) -> AnnData:
         warn("Received a view of an AnnData. Making a copy.")
         adata._init_as_actual(duplicate(adata))  # what Scanpy does; anndata has no public name for it
     return adata
+
+
+def write_normalized(
+    adata: AnnData, cells: np.ndarray, values: Any, *, layer: str | None, copy: bool, genes: Any = slice(None)
+) -> AnnData | None:
+    """Keep these cells and genes, with any new values in `X` or a layer. The result is put in place last."""
+    if adata.isbacked and not copy:
+        msg = "Cells cannot be removed from a backed AnnData. Pass `copy=True`, or call `.to_memory()` first."
+        raise ValueError(msg)
+    result = duplicate(adata[cells, genes])
+    if values is not None and layer is None:
+        result.X = None  # or else anndata may write into the old matrix, and keep its dtype
+        result.X = values
+    elif values is not None:
+        result.layers[layer] = values
+    if copy:
+        return result
+    adata._init_as_actual(result)  # how Scanpy filters in place; anndata has no public name for it
+    return None

@@ -2,20 +2,16 @@
 
 from stmn.get._cell_correlation import cell_correlation
 from stmn.get._cell_types import cell_type_genes, cell_types, spillover
-from stmn.get._coexpression import coexpression
-from stmn.get._diagnostics import diagnostics
+from stmn.get._coexpression import coexpression, partners
 from stmn.get._domain_difference import domain_difference
-from stmn.get._edges import edges
+from stmn.get._domains import programs
+from stmn.get._edges import edges, gene_network
 from stmn.get._enrichment import enrichment
-from stmn.get._gene_correlation import gene_correlation
+from stmn.get._fit import diagnostics, gene_correlation, kernel
 from stmn.get._gene_difference import gene_difference
-from stmn.get._gene_network import gene_network
-from stmn.get._kernel import kernel
 from stmn.get._modules import modules
 from stmn.get._neighbor_effects import neighbor_effects
 from stmn.get._network_difference import network_difference
-from stmn.get._partners import partners
-from stmn.get._programs import programs
 
 __all__ = [
     "cell_correlation",

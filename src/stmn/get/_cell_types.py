@@ -14,7 +14,8 @@ from stmn._input.checks.arguments import check_choice
 from stmn._input.dataset import unwrap
 from stmn._input.genes.symbols import to_symbols
 from stmn._keywords import NETWORKS_KEY
-from stmn._store.cell_types import NETWORKS, SPILLOVER, find_type, read_spillover
+from stmn._kinds import NETWORKS, SPILLOVER
+from stmn._store.cell_types import find_type, read_spillover, type_names
 from stmn._store.records import as_strings, read_record
 from stmn.get._edges import edges
 
@@ -61,7 +62,7 @@ def spillover(
     adata = unwrap(adata, table_key)
     check_choice("by", by, ("type", "gene"))
     record = read_record(adata, key, SPILLOVER)
-    found, types = read_spillover(record, np.empty(0)), pd.Index(as_strings(record["types"]["names"]), name="cell_type")
+    found, types = read_spillover(record, np.empty(0)), type_names(adata, record).rename("cell_type")
     if by == "gene":
         genes = to_symbols(adata, pd.Index(as_strings(record["genes"])), gene_symbols)
         return pd.DataFrame(np.where(found.counts > 0, found.own_shares, np.nan), types, genes)
@@ -105,7 +106,7 @@ def cell_types(
     """
     adata = unwrap(adata, table_key)
     record = read_record(adata, networks_key, NETWORKS, argument="networks_key")
-    names, reasons = (as_strings(record["types"][entry]) for entry in ("names", "reasons"))
+    names, reasons = list(type_names(adata, record)), as_strings(record["types"]["reasons"])
     genes = to_symbols(adata, pd.Index(as_strings(record["genes"])), gene_symbols)
     counts, own_counts = np.asarray(record["counts"]), np.asarray(record["own_counts"])
     sizes = np.zeros((len(names), 3), dtype=np.int64)
@@ -151,7 +152,7 @@ def cell_type_genes(
     """
     adata = unwrap(adata, table_key)
     record = read_record(adata, networks_key, NETWORKS, argument="networks_key")
-    own = find_type(pd.Index(as_strings(record["types"]["names"])), cell_type)
+    own = find_type(type_names(adata, record), cell_type)
     counts, own_counts, verdicts = (np.asarray(record[name])[own] for name in ("counts", "own_counts", "verdicts"))
     reason = as_strings(record["types"]["reasons"])[own]
     reasons = _REASONS | ({Verdict.FITTED: f"the type has no network: {reason}"} if reason else {})

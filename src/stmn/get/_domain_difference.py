@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from stmn._docs import doc_params
-from stmn._input.cells.groups import find_group
+from stmn._input.cells.design import find_group
 from stmn._input.checks.arguments import check_fraction
 from stmn._input.checks.messages import first_few
 from stmn._input.dataset import unwrap

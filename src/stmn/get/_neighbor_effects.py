@@ -16,7 +16,8 @@ from stmn._input.dataset import open_dataset, unwrap
 from stmn._input.genes.choice import find
 from stmn._input.genes.symbols import to_names, to_symbols
 from stmn._input.source import Source
-from stmn._store.cell_types import EFFECTS, find_type, stored_own_layer
+from stmn._kinds import EFFECTS, SPILLOVER
+from stmn._store.cell_types import find_type, own_layer, results_of_types, type_names
 from stmn._store.records import as_strings, read_record
 from stmn.get._modules import module_scores
 
@@ -72,7 +73,7 @@ def neighbor_effects(
     record = read_record(adata, key, EFFECTS)
     tests = pd.DataFrame({name: np.asarray(column) for name, column in record["tests"].items()})
     tests = tests[tests["q_value"] <= fdr].sort_values("p_value", kind="stable", ignore_index=True)
-    types, genes = pd.Index(as_strings(record["types"]["names"])), pd.Index(as_strings(record["genes"]))
+    types, genes = type_names(adata, record), pd.Index(as_strings(record["genes"]))
     modules = [f"module {number}" for number in range(np.max(tests["response"].to_numpy(), initial=0) + 1 - len(genes))]
     responses = pd.Index([*to_symbols(adata, genes, gene_symbols), *modules])
     return pd.DataFrame(
@@ -115,7 +116,8 @@ def response(
     if "networks_key" in params and (module := re.fullmatch(r"module (\d+)", gene)):
         values = module_scores(adata, int(module[1]), "", cell_type, params["networks_key"], None)
     else:
-        layer = stored_own_layer(adata, params["cell_type_key"])
+        layers = map(own_layer, results_of_types(adata, SPILLOVER, params["cell_type_key"]))
+        layer = next((name for name in layers if name in adata.layers), None)
         expression = dataset.present_expression(
             Source(layer or params.get("layer"), use_raw=not layer and params["use_raw"])
         )

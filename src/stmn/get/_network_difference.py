@@ -8,15 +8,16 @@ import numpy as np
 import pandas as pd
 
 from stmn._docs import doc_params
-from stmn._input.cells.groups import find_group
+from stmn._input.cells.design import find_group
 from stmn._input.checks.arguments import check_fraction
 from stmn._input.checks.messages import first_few
 from stmn._input.dataset import unwrap
 from stmn._input.genes.symbols import to_symbols
+from stmn._kinds import COMPARISON
 from stmn._network.pairs import pair_genes
 from stmn._stats.significance import q_values
 from stmn._store.cell_types import key_within
-from stmn._store.comparison import COMPARISON, read_comparison
+from stmn._store.comparison import read_comparison
 
 if TYPE_CHECKING:
     from collections.abc import Sequence

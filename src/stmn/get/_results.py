@@ -16,8 +16,8 @@ from stmn._input.cells.labels import read_labels, read_samples, sample_columns
 from stmn._input.container import read_column
 from stmn._input.dataset import open_dataset, unwrap
 from stmn._input.genes.symbols import to_symbols
-from stmn._input.source import Source
-from stmn._store.cell_types import CELL_TYPES, EFFECTS, NETWORKS, SPILLOVER
+from stmn._kinds import CELL_TYPES, DOMAINS, FIT, KINDS, MODULES, Kind
+from stmn._store.fit import stored_source
 from stmn._store.history import CLEANING, LEFT_OUT, StoredResult, read_history, read_sentences
 from stmn._store.records import read_record
 from stmn.get._modules import module_scores
@@ -31,9 +31,6 @@ if TYPE_CHECKING:
     from spatialdata import SpatialData
 
     from stmn._matrix import Rows
-
-_DOMAIN_KINDS = ("spectral_domains", "transfer_domains")
-_TYPE_KINDS = (CELL_TYPES, SPILLOVER, EFFECTS, NETWORKS)
 
 
 @dataclass(frozen=True)
@@ -66,41 +63,36 @@ def results(
         msg = "There are no results to report. Run `stmn.tl.fit` first."
         raise KeyError(msg)
 
-    def choose(kinds: tuple[str, ...], name: str | None, argument: str) -> StoredResult | None:
-        fitting = [result for result in history if result.kind in kinds]
+    def choose(kind: Kind, name: str | None, argument: str) -> StoredResult | None:
+        fitting = [result for result in history if KINDS[result.kind].role == kind.role]
         if name is None:
             own = [result for result in fitting if result.fit_key in (None, fit_key)]
             own = [result for result in own if not result.params.get("cell_type")]
             return min(own, key=lambda result: (not result.key.startswith("stmn"), len(result.key)), default=None)
         if not any(result.key == name for result in fitting):
-            read_record(adata, name, kinds[0], argument=argument)  # for its error, which lists the keys that there are
+            read_record(adata, name, kind, argument=argument)  # for its error, which lists the keys that there are
         return next(result for result in fitting if result.key == name)
 
     if fit_key is None:
         fit_key = next((result.fit_key for result in history if result.key in (key, module_key)), None)
-    fit = choose(("fit",), fit_key, "fit_key")
+    fit = choose(FIT, fit_key, "fit_key")
     fit_key = None if fit is None else fit.key
-    chosen = {
-        "fit": fit,
-        "domains": choose(_DOMAIN_KINDS, key, "key"),
-        "coexpression": choose(("coexpression",), None, "key"),
-        "modules": choose(("gene_modules",), module_key, "module_key"),
-        **{kind: choose((kind,), None, "key") for kind in _TYPE_KINDS},
-    }
-    steps = {role: result for role, result in chosen.items() if result is not None}
+    named = {FIT.role: (fit_key, "fit_key"), DOMAINS.role: (key, "key"), MODULES.role: (module_key, "module_key")}
+    roles = [kind for kind in KINDS.values() if kind.role == kind.name and not kind.is_comparison]
+    steps = {kind.role: step for kind in roles if (step := choose(kind, *named.get(kind.role, (None, "key"))))}
     column = cell_type_column(steps)
-    steps = {role: step for role, step in steps.items() if role not in _TYPE_KINDS or _column_of(step) == column}
-    others = [result for result in history if result.kind.startswith("compare_") or result.params.get("cell_type")]
+    steps = {role: step for role, step in steps.items() if _column_of(step) in (None, column)}
+    others = [result for result in history if KINDS[result.kind].is_comparison or result.params.get("cell_type")]
     return adata, steps, others
 
 
 def cell_type_column(steps: Mapping[str, StoredResult]) -> str | None:
     """The column of `obs` with the types of these results. The furthest step decides."""
-    return next((_column_of(steps[kind]) for kind in reversed(_TYPE_KINDS) if kind in steps), None)
+    return next(filter(None, map(_column_of, reversed(list(steps.values())))), None)
 
 
-def _column_of(step: StoredResult) -> str:
-    return step.params.get("cell_type_key", step.key)
+def _column_of(step: StoredResult) -> str | None:
+    return step.key if step.kind == CELL_TYPES.name else step.params.get("cell_type_key")
 
 
 def sentences(adata: AnnData) -> tuple[list[str], list[str]]:
@@ -123,9 +115,7 @@ def replicate_names(adata: AnnData, params: Mapping[str, Any]) -> dict[str, list
 
 def expression(adata: AnnData, result: StoredResult) -> ScaledGenes:
     """The matrix that a result was made from."""
-    names = ("layer", "values", "depth_key", "use_raw")
-    source = Source(**{name: result.params[name] for name in names if name in result.params})
-    present = open_dataset(adata).present_expression(source)
+    present = open_dataset(adata).present_expression(stored_source(result.params))
     rows = present.normalization.apply(present.stored(np.arange(len(present.genes))))
     unit = "expression as given" if present.normalization.values == "as_is" else "log-normalised expression"
     return ScaledGenes(present.genes, unit, rows)

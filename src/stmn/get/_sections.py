@@ -8,17 +8,24 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from stmn._input.cells.column_names import FIELD_NAME
 from stmn._input.cells.labels import read_labels, read_samples, resolve_library_key, sample_columns
 from stmn._input.cells.positions import bounding_boxes
 from stmn._input.cells.units import microns_per_unit
+from stmn._input.cells.usual_columns import FIELD_NAME
 from stmn._input.checks.messages import closest, first_few, warn
 from stmn._input.container import read_column
 from stmn._input.dataset import open_dataset, unwrap
-from stmn._input.images.matching import lie_side_by_side, names_another_slide, slide_column, slides_by_column
-from stmn._input.images.pixels import Image, read_image, read_slides
+from stmn._input.images import (
+    Image,
+    lie_side_by_side,
+    names_another_slide,
+    read_image,
+    read_slides,
+    slide_column,
+    slides_by_column,
+)
 from stmn._store.colors import label_colors
-from stmn._store.slides import read_source
+from stmn._store.history import read_input
 
 if TYPE_CHECKING:
     from collections.abc import Collection, Iterable, Mapping
@@ -27,7 +34,7 @@ if TYPE_CHECKING:
     from spatialdata import SpatialData
 
     from stmn._input.cells.labels import LibraryKey
-    from stmn._store.slides import Layout
+    from stmn._store.history import StoredInput
 
 
 @dataclass(frozen=True)
@@ -62,9 +69,11 @@ def sections(
     if not (adata := dataset.adata).n_obs:
         msg = "There are no cells to draw. Check the filters that were applied."
         raise ValueError(msg)
-    layout = read_source(adata, key)
-    spatial_key = spatial_key or (layout.spatial_key if dataset.has_positions(layout.spatial_key) else "spatial")
-    remaining = [column for column in sample_columns(layout.library_key) if column in adata.obs.columns]
+    layout = read_input(adata, key)
+    spatial_key = spatial_key or (
+        layout.source.spatial_key if dataset.has_positions(layout.source.spatial_key) else "spatial"
+    )
+    remaining = [column for column in sample_columns(layout.source.library_key) if column in adata.obs.columns]
     coordinates = dataset.coordinates(spatial_key)
     slides = read_slides(adata, spatial_key) if spatial_key in adata.obsm and coordinates.shape[1] == 2 else {}
     columns = sample_columns(resolve_library_key(adata, (remaining or None) if library_key is None else library_key))
@@ -103,7 +112,7 @@ def sections(
 
 
 def _only_slide(
-    adata: AnnData, slides: Collection[str], columns: list[str], layout: Layout, boxes: np.ndarray
+    adata: AnnData, slides: Collection[str], columns: list[str], layout: StoredInput, boxes: np.ndarray
 ) -> str | None:
     """The one slide, which no column names, unless anything suggests that some of the cells lie on another."""
     if len(slides) != 1:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
 import numpy as np
 
-from stmn.get._colors import category_colors as category_colors
+from stmn.get._appearance import category_colors as category_colors
 from stmn.pl._save import Save, save_figure
 
 if TYPE_CHECKING:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from stmn._docs import doc_params
-from stmn.get._cell_pairs import Decay, decays
+from stmn.get._cell_correlation import Decay, decays
 from stmn.pl._common import NEGATIVE, NEUTRAL, POSITIVE, finish, literal, open_frame, panels
 
 if TYPE_CHECKING:

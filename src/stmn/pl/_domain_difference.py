@@ -11,7 +11,7 @@ from stmn import get
 from stmn._docs import doc_params
 from stmn._input.checks.arguments import check_fraction
 from stmn._input.checks.messages import first_few
-from stmn.get._colors import category_colors
+from stmn.get._appearance import category_colors
 from stmn.get._domain_difference import replicate_values
 from stmn.pl._common import NEUTRAL, SIGNED_COLORMAP, finish, literal, side_legend, single_axes
 

@@ -9,7 +9,7 @@ import pandas as pd
 from stmn._docs import doc_params
 from stmn._input.checks.arguments import check_choice
 from stmn._keywords import also_named
-from stmn.get._colors import remember_colors
+from stmn.get._appearance import remember_colors
 from stmn.get._sections import choose, labels, sections
 from stmn.pl._categories import apply_palette, label_on_data
 from stmn.pl._common import finish, side_legend

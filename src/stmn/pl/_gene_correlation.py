@@ -10,8 +10,8 @@ from scipy.spatial.distance import squareform
 from stmn import get
 from stmn._docs import doc_params
 from stmn._keywords import NETWORKS_KEY
-from stmn.get._gene_network import gene_modules
-from stmn.get._symbols import shown_genes
+from stmn.get._appearance import shown_genes
+from stmn.get._edges import gene_modules
 from stmn.pl._common import SIGNED_COLORMAP, finish, literal, single_axes
 from stmn.pl._labels import settle_layout
 from stmn.pl._network_drawing import OTHER_MODULES, module_colors

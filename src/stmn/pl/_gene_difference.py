@@ -10,7 +10,7 @@ import pandas as pd
 from stmn import get
 from stmn._docs import doc_params
 from stmn._input.checks.arguments import check_count
-from stmn.get._colors import group_colors
+from stmn.get._appearance import group_colors
 from stmn.get._gene_difference import replicate_expression
 from stmn.get._sections import choose
 from stmn.pl._common import finish, literal, open_frame, panels

@@ -9,7 +9,7 @@ import networkx as nx
 from stmn import get
 from stmn._docs import doc_params
 from stmn._keywords import NETWORKS_KEY
-from stmn.get._symbols import shown_genes
+from stmn.get._appearance import shown_genes
 from stmn.pl._common import finish
 from stmn.pl._network_drawing import draw_network
 from stmn.pl._network_selection import count_edges, edges_around, strongest_edges

@@ -12,9 +12,8 @@ from stmn import get
 from stmn._docs import doc_params
 from stmn._input.checks.arguments import check_choice, check_count
 from stmn._input.checks.messages import first_few
-from stmn.get._colors import group_colors
+from stmn.get._appearance import group_colors, shown_genes
 from stmn.get._network_difference import compared, edges_by_group, key_of_comparison
-from stmn.get._symbols import shown_genes
 from stmn.pl._common import NEUTRAL, finish, literal, side_legend, single_axes
 from stmn.pl._network_drawing import draw_message, draw_network
 from stmn.pl._network_selection import count_edges, strongest_edges

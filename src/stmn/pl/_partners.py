@@ -9,8 +9,8 @@ import numpy as np
 from stmn._docs import doc_params
 from stmn._input.checks.arguments import check_fraction
 from stmn._keywords import also_named
-from stmn.get._partners import N_SHOWN
-from stmn.get._partners import partners as partner_table
+from stmn.get._coexpression import N_SHOWN
+from stmn.get._coexpression import partners as partner_table
 from stmn.pl._common import NEUTRAL, POSITIVE, finish, literal, open_frame, single_axes
 
 if TYPE_CHECKING:

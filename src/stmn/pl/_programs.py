@@ -8,10 +8,10 @@ import numpy as np
 
 from stmn._docs import doc_params
 from stmn._keywords import also_named
-from stmn.get._programs import program_scores
-from stmn.get._programs import programs as program_loadings
+from stmn.get._appearance import shown_genes
+from stmn.get._domains import program_scores
+from stmn.get._domains import programs as program_loadings
 from stmn.get._sections import choose, sections
-from stmn.get._symbols import shown_genes
 from stmn.pl._common import SIGNED_COLORMAP, finish
 from stmn.pl._maps import MapStyle
 from stmn.pl._score_rows import draw_score_rows

@@ -10,6 +10,7 @@ import pandas as pd
 from stmn._docs import doc_params
 from stmn._input.checks.arguments import check_fraction
 from stmn._keywords import also_named
+from stmn._kinds import DOMAINS
 from stmn._report import Contents, Labels, write_report
 from stmn.get import _results as stored
 from stmn.get._sections import labels, sections
@@ -113,7 +114,7 @@ def report(
         fdr=float(fdr),
         steps=steps,
         samples=samples,
-        domains=_labels(adata, chosen["domains"].key) if "domains" in chosen else None,
+        domains=_labels(adata, chosen[DOMAINS.role].key) if DOMAINS.role in chosen else None,
         cell_types=_labels(adata, stored.cell_type_column(chosen)),
         expression=expression,
         genes=genes,

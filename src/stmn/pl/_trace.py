@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from stmn._docs import doc_params
-from stmn.get._trace import Trace, traces
+from stmn.get._fit import Trace, traces
 from stmn.pl._common import NEUTRAL, category_colors, finish, literal, open_frame, panels
 
 if TYPE_CHECKING:

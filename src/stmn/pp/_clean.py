@@ -9,14 +9,13 @@ import numpy as np
 import pandas as pd
 
 from stmn._docs import doc_params
-from stmn._input.cells.off_tissue import find_spots_off_tissue
-from stmn._input.cells.usual_columns import IN_EVERY_SAMPLE
+from stmn._input.cells.usual_columns import IN_EVERY_SAMPLE, find_spots_off_tissue
 from stmn._input.checks.messages import first_few, warn
 from stmn._input.dataset import unwrap
 from stmn._input.expression.matrix import find_matrix
 from stmn._notes import count, say
 from stmn._store.history import CLEANING, add_sentences
-from stmn._store.preprocessing import write_normalized
+from stmn._store.slots import write_normalized
 
 if TYPE_CHECKING:
     from anndata import AnnData

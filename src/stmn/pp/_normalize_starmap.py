@@ -9,13 +9,13 @@ import pandas as pd
 
 from stmn._docs import doc_params
 from stmn._input.cells.labels import read_samples
-from stmn._input.checks.limits import check_fits_in_memory
+from stmn._input.checks.arguments import check_fits_in_memory
 from stmn._input.checks.messages import first_few, warn
 from stmn._input.dataset import open_dataset
 from stmn._input.genes.choice import refuse_non_finite
 from stmn._input.source import Source
-from stmn._store.preprocessing import write_normalized
 from stmn._store.records import check_key
+from stmn._store.slots import write_normalized
 
 if TYPE_CHECKING:
     from anndata import AnnData

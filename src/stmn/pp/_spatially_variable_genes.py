@@ -10,16 +10,15 @@ from stmn._docs import doc_params
 from stmn._genes.posterior import choose_at_fdr, pattern_probabilities
 from stmn._genes.ranking import combine_by_rank, in_every_top, mean_score
 from stmn._genes.score_test import spatial_z_scores
-from stmn._input.checks.arguments import check_choice, check_count, check_fraction, check_n_jobs
+from stmn._input.checks.arguments import check_choice, check_count, check_fraction
 from stmn._input.checks.messages import warn
 from stmn._input.dataset import open_dataset
-from stmn._input.genes.choice import gene_names, refuse_repeated
+from stmn._input.genes.choice import SPATIALLY_VARIABLE, gene_names, refuse_repeated
 from stmn._input.genes.ranking import score_genes
-from stmn._input.source import make_source
 from stmn._input.tissue import read_layout
-from stmn._store.preprocessing import write_gene_selection
 from stmn._store.records import check_key
-from stmn._store.slots import check_not_backed_view
+from stmn._store.slots import check_not_backed_view, write_slots
+from stmn._study.call import Call
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -102,21 +101,27 @@ def spatially_variable_genes(
     >>> bool(chosen["spatially_variable_probability"].mean() >= 0.95)
     True
     """
-    dataset = open_dataset(adata, table_key)
-    adata = dataset.adata
+    call = Call(open_dataset(adata, table_key), n_jobs=n_jobs, progress=progress, copy=copy)
     check_key(key_added)
-    check_not_backed_view(adata, copy=copy)
-    _check_arguments(n_top_genes, fdr, combine, n_jobs)
-    source = make_source(
-        adata,
-        layer=layer,
-        spatial_key=spatial_key,
+    check_not_backed_view(call.adata, copy=copy)
+    _check_arguments(n_top_genes, fdr, combine)
+    call = call.afresh(
         library_key=library_key,
+        layer=layer,
+        use_raw=use_raw,
+        spatial_key=spatial_key,
         values=values,
         depth_key=depth_key,
-        use_raw=use_raw,
     )
-    coordinates, samples, _ = read_layout(dataset, spatial_key, source.library_key)
+    return mark_variable_genes(call, n_top_genes, fdr, combine, key_added)
+
+
+def mark_variable_genes(
+    call: Call, n_top_genes: int, fdr: float | None = None, combine: str = "rank", key: str = SPATIALLY_VARIABLE
+) -> AnnData | None:
+    """`spatially_variable_genes`, once its arguments are checked."""
+    adata, dataset, source, n_jobs, progress = call.adata, call.dataset, call.source, call.n_jobs, call.progress
+    coordinates, samples, _ = read_layout(dataset, source.spatial_key, source.library_key)
     expression = dataset.expression(source, samples, n_jobs=n_jobs)
     names, rows = expression.genes, _rows_in(expression.genes, gene_names(adata))
 
@@ -138,22 +143,18 @@ def spatially_variable_genes(
         remedy = "raise `n_top_genes`, or use `combine='rank'`"
     if not chosen.any():
         warn(f"No gene was chosen. Check that the expression varies, {remedy}.")
-    return write_gene_selection(
-        dataset,
-        key_added,
-        rows=rows,
-        chosen=chosen,
-        scores=mean_score(scores, sizes),
-        ranks=ranks,
-        probabilities=probabilities,
-        copy=copy,
-    )
+    columns = {  # the row -1 picks what is appended, so genes with no rank come last
+        f"var/{key}": np.append(chosen, False)[rows],
+        f"var/{key}_score": np.append(mean_score(scores, sizes), 0)[rows],
+        f"var/{key}_rank": np.argsort(np.argsort(np.append(ranks, np.inf)[rows], kind="stable")),
+        f"var/{key}_probability": np.append(probabilities, 0)[rows],
+    }
+    return write_slots(dataset, columns, copy=call.copy)
 
 
-def _check_arguments(n_top_genes: int, fdr: float | None, combine: str, n_jobs: int | None) -> None:
+def _check_arguments(n_top_genes: int, fdr: float | None, combine: str) -> None:
     check_count("n_top_genes", n_top_genes, least=1)
     check_choice("combine", combine, ("rank", "intersect"))
-    check_n_jobs(n_jobs)
     if fdr is not None:
         check_fraction("fdr", fdr)
         if combine == "intersect":

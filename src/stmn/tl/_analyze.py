@@ -3,31 +3,47 @@
 from __future__ import annotations
 
 import warnings
-from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, Literal
 
-from stmn import get, pp, tl
 from stmn._compute.samples import are_one_sided
 from stmn._counts.normalization import WITH_COUNTS
 from stmn._docs import doc_params
-from stmn._input.cells.design import read_categories
+from stmn._input.cells.design import Grouping, read_categories
 from stmn._input.cells.labels import read_labels, read_samples
 from stmn._input.cells.segmentation import why_not_cells
 from stmn._input.cells.usual_columns import column_name, find_sample_column
-from stmn._input.checks.messages import closest, first_few, warn
+from stmn._input.checks.arguments import MAX_GENES, check_count, check_positive
+from stmn._input.checks.messages import closest, first_few, recording_warnings, warn
+from stmn._input.checks.settings import read_settings
 from stmn._input.container import duplicate, read_column
 from stmn._input.dataset import Dataset, open_dataset
 from stmn._input.genes.choice import AUTO, SPATIALLY_VARIABLE
-from stmn._notes import say
+from stmn._kinds import CELL_TYPES, COEXPRESSION, COMPARISON, DOMAINS, FIT, KINDS
+from stmn._notes import Refusal, say
 from stmn._store.history import LEFT_OUT, add_sentences
-from stmn._store.records import result_kinds
+from stmn._store.records import check_writable, remove_result, result_kinds
+from stmn._study.call import Call
+from stmn.pp._spatially_variable_genes import mark_variable_genes
+from stmn.tl._cell_type_networks import run_cell_type_networks
+from stmn.tl._cell_types import run_cell_types
+from stmn.tl._coexpression import run_coexpression
+from stmn.tl._compare_domains import run_compare_domains
+from stmn.tl._compare_genes import run_compare_genes
+from stmn.tl._compare_networks import run_compare_networks
+from stmn.tl._fit import run_fit
+from stmn.tl._gene_modules import run_gene_modules
+from stmn.tl._neighbor_effects import run_neighbor_effects
+from stmn.tl._spectral_domains import DomainRequest, run_spectral_domains
+from stmn.tl._spillover import run_spillover
 
 if TYPE_CHECKING:
-    from collections.abc import Iterator, Sequence
+    from collections.abc import Callable, Sequence
 
     from anndata import AnnData
     from distributed import Client
     from spatialdata import SpatialData
+
+    from stmn._store.records import Result
 
 
 @doc_params
@@ -77,7 +93,7 @@ def analyze(
     cell_type_key
         The column of `obs` with each cell's type. By default, :func:`stmn.tl.cell_types` finds them.
     covariates, mask_var, n_iter, layer, values, depth_key, gene_symbols, spatial_key
-        As in :func:`stmn.tl.fit`.
+        As in :func:`stmn.tl.fit`. Every step that can use one of these does.
     n_domains, guide, shared_across
         As in :func:`stmn.tl.spectral_domains`. By default, the domains are shared across any conditions.
     n_top_genes
@@ -95,7 +111,7 @@ def analyze(
     Returns
     -------
     The copy if `copy`, and else nothing. Each result has its tool's default key, and `uns["stmn_left_out"]` has the
-    reasons for the steps that were left out.
+    reasons for the steps that were left out. After an error or an interrupt, `adata` is as it was.
 
     Examples
     --------
@@ -109,100 +125,115 @@ def analyze(
     if copy:
         dataset = Dataset(duplicate(dataset.adata), dataset.spatialdata)
     adata = dataset.adata
-    data: Any = dataset  # the tools take it in place of `adata`, and so read nothing twice
     if library_key is None and (library_key := find_sample_column(adata)):
         say(f"Took the {adata.obs[library_key].nunique()} samples from the column '{library_key}' (`library_key`).")
-    samples, _ = read_samples(adata, library_key or [])
-    given = {
-        "groupby": groupby,
-        "replicate_key": replicate_key,
-        "cell_type_key": cell_type_key,
-        "guide": guide,
-        "shared_across": shared_across,
-    }
-    groupby, replicate_key, cell_type_key, guide, shared_across = (
-        _column(adata, name, own) for own, name in given.items()
+    groupby, replicate_key = _column(adata, groupby, "groupby"), _column(adata, replicate_key, "replicate_key")
+    cell_type_key, guide = _column(adata, cell_type_key, "cell_type_key"), _column(adata, guide, "guide")
+    names = [covariates] if isinstance(covariates, str) else covariates or []
+    call = Call(dataset, n_jobs=n_jobs, client=client, progress=progress).afresh(
+        layer=layer,
+        spatial_key=spatial_key,
+        library_key=library_key or [],
+        covariates=[name if name in adata.obsm else _column(adata, name, "covariates") for name in names],
+        values=values,
+        depth_key=depth_key,
     )
-    names = [covariates] if isinstance(covariates, str) else covariates
-    fitting: dict[str, Any] = {"covariates": [_column(adata, name, "covariates") for name in names], "n_iter": n_iter}
+    samples, _ = read_samples(adata, call.source.library_key)
     has_conditions = _check_groups(adata, samples, groupby, reference, replicate_key)
+    shared_across = _column(adata, shared_across, "shared_across") or (groupby if has_conditions else None)
+    domains = DomainRequest.read(adata, n_domains, shared_across, guide)
+    settings = read_settings(n_iter=n_iter, spatial_mean=values != "as_is")
+    check_positive("resolution", resolution)
+    check_count("n_top_genes", 2 if n_top_genes is None else n_top_genes, least=2, most=MAX_GENES)
+    check_writable(adata, FIT.key, FIT)
+
     earlier = {key: adata.uns[key] for key in result_kinds(adata)}
-    adata.uns.pop(LEFT_OUT, None)
+    with dataset.undoing_on_error():
+        if n_top_genes is not None:
+            say("Choosing genes", is_step=True)
+            mark_variable_genes(call, n_top_genes)
+        elif mask_var is None and SPATIALLY_VARIABLE in adata.var.columns:
+            say(f"Fitting the genes that the column '{SPATIALLY_VARIABLE}' marks already. `n_top_genes` chooses anew.")
+        _step(call, "Fitting the model", run_fit, settings, mask_var or AUTO, gene_symbols, rng)
+        adata.uns.pop(LEFT_OUT, None)
+        _step(call, "Finding domains", run_spectral_domains, domains)
+        if adata.n_vars > len(adata.uns[FIT.key]["genes"]):
+            _optional_step(call, "Finding co-expression among all genes", run_coexpression, rng)
+        use = "coexpression" if COEXPRESSION.key in adata.uns else "fit"
+        _step(call, "Finding gene modules", run_gene_modules, use, resolution, rng)
 
-    work: dict[str, Any] = {"n_jobs": n_jobs, "progress": progress}
-    where: dict[str, Any] = {"layer": layer, "spatial_key": spatial_key, "library_key": library_key or []}
-    source: dict[str, Any] = {"values": values, "depth_key": depth_key, **where}
-    if n_top_genes is not None:
-        say("Choosing genes", is_step=True)
-        pp.spatially_variable_genes(data, n_top_genes=n_top_genes, **source)
-    elif mask_var is None and SPATIALLY_VARIABLE in adata.var.columns:
-        say(f"Fitting the genes that the column '{SPATIALLY_VARIABLE}' marks already. `n_top_genes` chooses anew.")
-    say("Fitting the model", is_step=True)
-    tl.fit(
-        data, mask_var=mask_var or AUTO, gene_symbols=gene_symbols, rng=rng, client=client, **fitting, **source, **work
-    )
-    say("Finding domains", is_step=True)
-    shared_across = shared_across or (groupby if has_conditions else None)
-    tl.spectral_domains(data, n_domains, shared_across=shared_across, guide=guide, client=client, **work)
-    if adata.n_vars > len(get.gene_correlation(adata)):
-        with _optional(adata, "Finding co-expression among all genes"):
-            tl.coexpression(data, rng=rng, **work)
-    say("Finding gene modules", is_step=True)
-    use: Any = "coexpression" if "stmn_coexpression" in adata.uns else "fit"
-    tl.gene_modules(data, use=use, resolution=resolution, rng=rng)
-
-    has_counts = adata.uns["stmn"]["normalization"]["values"] in WITH_COUNTS
-    reason = why_not_cells(adata, dataset.coordinates(spatial_key), samples, has_types=cell_type_key is not None)
-    if reason is not None or not has_counts:
-        _leave_out(
-            adata, f"The work within cell types was left out: {reason or 'the values are not counts of molecules'}."
-        )
-    else:
-        are_types_given, options = cell_type_key is not None, where | work | {"client": client}
-        cell_type_key = _within_types(dataset, cell_type_key, gene_symbols, options, resolution, rng)
-        if groupby and cell_type_key and has_conditions and not are_types_given:
-            _warn_if_types_follow_conditions(adata, cell_type_key, groupby)
-
-    if groupby is not None:
-        design: dict[str, Any] = {"reference": reference, "replicate_key": replicate_key}
-        with _optional(adata, "Comparing networks"):
-            tl.compare_networks(data, groupby, rng=rng, **design, **work)
-        if has_conditions or _lie_in_pieces(adata):
-            with _optional(adata, "Comparing domains"):
-                tl.compare_domains(data, groupby, rng=rng, **design)
-            with _optional(adata, "Comparing genes"):
-                within = [None, "stmn_domain", *([cell_type_key] if cell_type_key else [])]
-                tl.compare_genes(data, groupby, within=[name for name in within if name != groupby], **design, **work)
-        else:
-            _leave_out(
-                adata, "Genes and domains were not compared: the groups share one tissue, so there are no replicates."
-            )
-    if kept := [key for key, record in earlier.items() if adata.uns.get(key) is record]:
-        say(f"Kept the results of an earlier analysis that this one did not repeat: {first_few(kept, 20)}.")
+        types = _within_types(call, cell_type_key, gene_symbols, resolution, rng)
+        if groupby and types and has_conditions and cell_type_key is None:
+            _warn_if_types_follow_conditions(adata, types, groupby)
+        if groupby is not None:
+            _compare(call, Grouping(groupby, replicate_key, reference), types, rng, has_conditions=has_conditions)
+        _review_earlier(dataset, earlier)
     return adata if copy else None
 
 
-def _within_types(
-    dataset: Any, key: str | None, gene_symbols: str | None, options: dict[str, Any], resolution: float, rng: int
-) -> str | None:
+def _within_types(call: Call, key: str | None, gene_symbols: str | None, resolution: float, rng: int) -> str | None:
     """The steps for segmented cells. Returns the column of types, if there are several."""
-    adata = dataset.adata
-    if key is None:
-        with _optional(adata, "Finding cell types"), warnings.catch_warnings():
+    adata, expression = call.adata, call.expression()
+    coordinates = call.dataset.coordinates(call.source.spatial_key)
+    reason = why_not_cells(adata, coordinates, expression.samples, has_types=key is not None)
+    if reason is None and adata.uns[FIT.key]["normalization"]["values"] not in WITH_COUNTS:
+        reason = "the values are not counts of molecules"
+    if reason is None and key is None:
+        with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "The cells do not fall")
-            tl.cell_types(dataset, gene_symbols=gene_symbols, **options)
-            key = "stmn_cell_type"
-    if key is None or len(read_labels(adata, key, argument="cell_type_key", allow_missing=True)[1]) < 2:
-        _leave_out(adata, "The work within cell types was left out: the cells do not fall into distinct types.")
+            key = CELL_TYPES.key if _optional_step(call, "Finding cell types", run_cell_types, gene_symbols) else None
+    if reason or key is None or len(read_labels(adata, key, argument="cell_type_key", allow_missing=True)[1]) < 2:
+        reason = reason or "the cells do not fall into distinct types"
+        _leave_out(adata, f"The work within cell types was left out: {reason}.")
         return None
-    with _optional(adata, "Estimating spill-over"):
-        tl.spillover(dataset, key, **options)
-    with _optional(adata, "Fitting each cell type"):
-        tl.cell_type_networks(dataset, key, resolution=resolution, rng=rng, **options)
-        say("Testing effects of neighbours", is_step=True)
-        tl.neighbor_effects(dataset, key, **options)
-    dataset.shared.clear()
+    _optional_step(call, "Estimating spill-over", run_spillover, key)
+    if _optional_step(call, "Fitting each cell type", run_cell_type_networks, key, resolution, rng):
+        _optional_step(call, "Testing effects of neighbours", run_neighbor_effects, key)
+    call.dataset.shared.clear()
     return key
+
+
+def _compare(call: Call, grouping: Grouping, cell_type_key: str | None, rng: int, *, has_conditions: bool) -> None:
+    """The groups of one tissue have no replicates, unless they lie in pieces, as in a tissue microarray."""
+    is_compared = _optional_step(call, "Comparing networks", run_compare_networks, grouping, rng, {})
+    if has_conditions or (is_compared and min(call.adata.uns[COMPARISON.key]["groups"]["n_replicates"]) > 1):
+        _optional_step(call, "Comparing domains", run_compare_domains, grouping, rng)
+        within = [name for name in dict.fromkeys([None, DOMAINS.key, cell_type_key]) if name != grouping.groupby]
+        _optional_step(call, "Comparing genes", run_compare_genes, grouping, within)
+    else:
+        reason = "the groups share one tissue, so there are no replicates"
+        _leave_out(call.adata, f"Genes and domains were not compared: {reason}.")
+
+
+def _review_earlier(dataset: Dataset, earlier: dict[str, Any]) -> None:
+    """Remove what an earlier analysis found within types and this one did not repeat. Say what else was kept."""
+    uns = dataset.adata.uns
+    for kind in KINDS.values():
+        if (
+            kind.key in earlier
+            and uns.get(kind.key) is earlier[kind.key]
+            and "cell_type_key" in uns[kind.key]["params"]
+        ):
+            remove_result(dataset, kind.key)
+    if kept := [key for key, record in earlier.items() if uns.get(key) is record]:
+        say(f"Kept the results of an earlier analysis that this one did not repeat: {first_few(kept, 20)}.")
+
+
+@recording_warnings()
+def _step(call: Call, description: str, run: Callable[..., list[Result]], *arguments: Any) -> None:
+    say(description, is_step=True)
+    call.store(run(call, *arguments))
+
+
+def _optional_step(call: Call, description: str, run: Callable[..., list[Result]], *arguments: Any) -> bool:
+    """Whether the data could support the step. Its refusal does not cost the user the other results."""
+    try:
+        _step(call, description, run, *arguments)
+    except Refusal as refusal:
+        warn(sentence := f"{description} was left out. {refusal}")
+        add_sentences(call.adata, LEFT_OUT, [sentence])
+        return False
+    return True
 
 
 def _warn_if_types_follow_conditions(adata: AnnData, cell_type_key: str, groupby: str) -> None:
@@ -213,11 +244,6 @@ def _warn_if_types_follow_conditions(adata: AnnData, cell_type_key: str, groupby
             "that the condition causes, its effects are hidden within types, and their genes are taken for spill-over. "
             "Give your own types in `cell_type_key`."
         )
-
-
-def _lie_in_pieces(adata: AnnData) -> bool:
-    """Whether the comparison of networks found replicates in every group, as it does in a tissue microarray."""
-    return "stmn_comparison" in adata.uns and min(adata.uns["stmn_comparison"]["groups"]["n_replicates"]) > 1
 
 
 def _leave_out(adata: AnnData, sentence: str) -> None:
@@ -248,14 +274,3 @@ def _check_groups(adata: AnnData, samples: Any, groupby: str | None, reference: 
         msg = f"`reference`: there is no group '{reference}' among {first_few(groups, 20)}."
         raise ValueError(msg + closest([reference], groups))
     return codes.min() >= 0 and len(set(samples * len(groups) + codes)) == samples.max() + 1
-
-
-@contextmanager
-def _optional(adata: AnnData, description: str) -> Iterator[None]:
-    """A step that some data cannot support. Its refusal does not cost the user the other results."""
-    say(description, is_step=True)
-    try:
-        yield
-    except ValueError as error:
-        warn(sentence := f"{description} was left out. {error}")
-        add_sentences(adata, LEFT_OUT, [sentence])

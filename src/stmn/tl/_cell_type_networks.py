@@ -2,25 +2,24 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
 from stmn._cell_types.own_genes import Verdict, judge_genes
 from stmn._compute import Threads, in_cell_order
 from stmn._docs import doc_params
-from stmn._input.checks.arguments import check_count, check_positive
-from stmn._input.checks.limits import MAX_GENES
-from stmn._input.checks.messages import first_few, recording_warnings, warn
-from stmn._input.dataset import open_dataset
-from stmn._input.source import make_source
+from stmn._input.checks.arguments import MAX_GENES, check_count, check_positive
+from stmn._input.checks.messages import recording_warnings, warn
+from stmn._kinds import NETWORKS
 from stmn._matrix.by_sample import rows_by_sample
 from stmn._network.modules import find_modules
 from stmn._network.scores import score_weights, weighted_sums
-from stmn._store.cell_types import NETWORKS, TypeNetwork, network_entries
-from stmn._store.records import Result, check_writable, write_results
-from stmn.tl._segmented import FEWEST_FITTED_GENES, N_FITTED_GENES, Segmented
-from stmn.tl._spillover import stored_or_new
+from stmn._store.cell_types import TypeNetwork, network_entries
+from stmn._store.records import Result
+from stmn._study.call import Call
+from stmn._study.segmented import FEWEST_FITTED_GENES, N_FITTED_GENES, Segmented
+from stmn._study.spillover import stored_or_new
 
 if TYPE_CHECKING:
     from collections.abc import Sequence
@@ -52,6 +51,9 @@ def cell_type_networks(
     rng: int | np.random.Generator | None = 0,
     key_added: str = "stmn_cell_type_networks",
     copy: bool = False,
+    covariates: str | Sequence[str] | None = None,
+    values: Literal["auto", "counts", "log_normalized"] = "auto",
+    depth_key: str | None = None,
 ) -> AnnData | None:
     """Find the genes that vary together inside each cell type, free of the neighbours' molecules.
 
@@ -85,6 +87,9 @@ def cell_type_networks(
     key_added
         The key of the result.
     $copy
+    $covariates
+    values, depth_key
+        As in :func:`stmn.tl.fit`.
 
     Returns
     -------
@@ -99,28 +104,43 @@ def cell_type_networks(
     >>> len(stmn.get.edges(adata, cell_type="type_1")) > 0
     True
     """
-    dataset = open_dataset(adata, table_key)
+    call = Call.open(adata, table_key, NETWORKS, key_added, n_jobs=n_jobs, client=client, progress=progress, copy=copy)
     check_count("min_cells", min_cells, least=10)
     check_count("n_top_genes", n_top_genes, least=FEWEST_FITTED_GENES, most=MAX_GENES)
     check_positive("resolution", resolution)
-    check_writable(dataset.adata, key_added, NETWORKS, copy=copy)
-    seed = int(np.random.default_rng(rng).integers(2**31))
-    source = make_source(dataset.adata, library_key=library_key, layer=layer, use_raw=use_raw, spatial_key=spatial_key)
-    study = Segmented.open(dataset, cell_type_key, source, n_jobs=n_jobs, client=client)
-    spillover, earlier = stored_or_new(dataset, study, progress)
+    call = call.reading(
+        library_key=library_key,
+        layer=layer,
+        use_raw=use_raw,
+        spatial_key=spatial_key,
+        values=values,
+        depth_key=depth_key,
+        covariates=covariates,
+    )
+    return call.store(run_cell_type_networks(call, cell_type_key, resolution, rng, min_cells, n_top_genes, key_added))
 
-    fits, reasons = study.fit_types(spillover, min_cells, n_top_genes, progress)
+
+def run_cell_type_networks(
+    call: Call,
+    cell_type_key: str,
+    resolution: float,
+    rng: int | np.random.Generator | None,
+    min_cells: int = 100,
+    n_top_genes: int = N_FITTED_GENES,
+    key: str = NETWORKS.key,
+) -> list[Result]:
+    """`cell_type_networks`, up to storing."""
+    study, seed = Segmented.open(call, cell_type_key), int(np.random.default_rng(rng).integers(2**31))
+    spillover, earlier = stored_or_new(study)
+    fits, reasons = study.fit_types(spillover, min_cells, n_top_genes)
     results = {own: _network_and_scores(study, spillover, own, n_top_genes, resolution, seed) for own in fits}
     scores = np.full(
         (len(study.types), max(own.shape[1] for _, own in results.values()) or 1), np.nan, dtype=np.float32
     )
     for cell_type, (_, own_scores) in results.items():
         scores[fits[cell_type][0].cells, : own_scores.shape[1]] = own_scores
-    if left_out := [name for name, reason in zip(study.names, reasons, strict=True) if reason]:
-        warn(
-            f"The cell types {first_few(left_out, 30)} are too small for a network, with under {min_cells} cells or "
-            "too few genes of their own."
-        )
+    if left_out := [f"{name!r}, as {reason}" for name, reason in zip(study.names, reasons, strict=True) if reason]:
+        warn(f"Some cell types have no network: {'; '.join(left_out[:30])}.")
     record = {
         "params": study.params | {"min_cells": min_cells, "n_top_genes": n_top_genes, "resolution": float(resolution)},
         "fingerprint": study.fingerprint,
@@ -131,10 +151,7 @@ def cell_type_networks(
         "own_counts": spillover.own_counts,
         "networks": {str(cell_type): network_entries(result) for cell_type, (result, _) in results.items()},
     }
-    result = Result(
-        NETWORKS, key_added, record, obsm={f"{key_added}_scores": scores}, derived_from=[f"obs/{cell_type_key}"]
-    )
-    return write_results(dataset, [*earlier, result], copy=copy)
+    return [*earlier, Result(NETWORKS, key, record, obsm={f"{key}_scores": scores})]
 
 
 def _network_and_scores(

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 import pandas as pd
@@ -10,21 +11,18 @@ from anndata.utils import make_index_unique
 from scipy import sparse
 
 from stmn._cell_types.cells import take_counts
-from stmn._cell_types.lineages import find_profiles, likeliest_types, marker_genes
-from stmn._compute import Threads, evenly_chosen, in_cell_order, progress_bar, slices, split_by_sample
-from stmn._compute.block_sizes import TASK_CELLS
+from stmn._cell_types.lineages import find_profiles, label_cells, marker_genes
+from stmn._compute import Threads, evenly_chosen, in_cell_order, progress_bar, split_by_sample
 from stmn._docs import doc_params
 from stmn._input.checks.arguments import check_count
 from stmn._input.checks.messages import recording_warnings, warn
-from stmn._input.dataset import open_dataset
 from stmn._input.genes.symbols import to_symbols
-from stmn._input.source import make_source
+from stmn._kinds import CELL_TYPES
 from stmn._matrix.by_sample import rows_by_sample
-from stmn._matrix.group_sums import group_sums
-from stmn._store.cell_types import CELL_TYPES
+from stmn._notes import Refusal
 from stmn._store.colors import colors_entry
-from stmn._store.records import Result, check_writable, write_result
-from stmn.tl._segmented import open_counts
+from stmn._store.records import Result
+from stmn._study.call import Call
 
 if TYPE_CHECKING:
     from collections.abc import Sequence
@@ -33,7 +31,6 @@ if TYPE_CHECKING:
     from distributed import Client
     from spatialdata import SpatialData
 
-    from stmn._matrix import Rows
 
 _LEARNING_CELLS, _MOST_TYPES = 10_000, 100
 _MARKERS_IN_NAME = 2
@@ -56,6 +53,8 @@ def cell_types(
     progress: bool | None = None,
     key_added: str = "stmn_cell_type",
     copy: bool = False,
+    values: Literal["auto", "counts", "log_normalized"] = "auto",
+    depth_key: str | None = None,
 ) -> AnnData | None:
     """Sort segmented cells into lineages, each named by its two best markers.
 
@@ -81,6 +80,8 @@ def cell_types(
     key_added
         The name of the column of types.
     $copy
+    values, depth_key
+        As in :func:`stmn.tl.fit`.
 
     Returns
     -------
@@ -95,24 +96,33 @@ def cell_types(
     >>> adata.obs["stmn_cell_type"].nunique()
     5
     """
-    dataset = open_dataset(adata, table_key)
-    adata = dataset.adata
+    call = Call.open(
+        adata, table_key, CELL_TYPES, key_added, n_jobs=n_jobs, client=client, progress=progress, copy=copy
+    )
     if n_types is not None:
-        check_count("n_types", n_types, least=1, most=min(_MOST_TYPES, adata.n_obs))
-    check_writable(adata, key_added, CELL_TYPES, copy=copy)
-    source: dict[str, Any] = {
-        "library_key": library_key,
-        "layer": layer,
-        "use_raw": use_raw,
-        "spatial_key": spatial_key,
-    }
-    expression = open_counts(dataset, make_source(adata, **source), n_jobs=n_jobs, client=client)
+        check_count("n_types", n_types, least=1, most=min(_MOST_TYPES, call.adata.n_obs))
+    call = call.reading(
+        library_key=library_key,
+        layer=layer,
+        use_raw=use_raw,
+        spatial_key=spatial_key,
+        values=values,
+        depth_key=depth_key,
+    )
+    return call.store(run_cell_types(call, gene_symbols, n_types, key_added))
+
+
+def run_cell_types(
+    call: Call, gene_symbols: str | None, n_types: int | None = None, key: str = CELL_TYPES.key
+) -> list[Result]:
+    """`cell_types`, up to storing."""
+    adata, dataset, expression, spatial_key = call.adata, call.dataset, call.counts(), call.source.spatial_key
     samples, sizes = expression.samples, expression.normalization.size_factors
     genes = np.flatnonzero(expression.is_measured)
     symbols = to_symbols(adata, expression.genes[genes], gene_symbols)
     if sizes is None or np.count_nonzero(sizes) < 3 or len(genes) < 2:
         msg = "Cell types need at least three cells with counts, and two genes that every sample measured."
-        raise ValueError(msg)
+        raise Refusal(msg)
 
     keys = (
         dataset.coordinates(spatial_key).T
@@ -124,12 +134,12 @@ def cell_types(
     own_rows = (
         np.searchsorted(cells, chosen[samples[chosen] == own]) for own, cells in enumerate(split_by_sample(samples))
     )
-    with Threads(n_jobs) as threads, progress_bar("Cell types", total=2, show=progress) as bar:
+    with Threads(call.n_jobs) as threads, progress_bar("Cell types", total=2, show=call.progress) as bar:
         rows = rows_by_sample(expression.normalization.counts(expression.stored(genes)), samples, threads)
         counts = sparse.vstack(list(rows.gather(take_counts, own_rows)), format="csr")
         profiles = find_profiles(counts[np.diff(counts.indptr) > 0], n_types, threads)
         bar.update()
-        by_sample, sums = zip(*rows.gather(_label, profiles=profiles, threads=rows.threads), strict=True)
+        by_sample, sums = zip(*rows.gather(label_cells, profiles=profiles, threads=rows.threads), strict=True)
 
     labels = in_cell_order(by_sample, samples)
     n_cells = np.bincount(labels + 1, minlength=len(profiles) + 1)[1:]
@@ -140,23 +150,6 @@ def cell_types(
     names = make_index_unique(pd.Index(["+".join(own[:_MARKERS_IN_NAME]) for own in markers], dtype=object))
     if n_types is None and len(names) == 1:
         warn("The cells do not fall into distinct lineages, so all have one type. Set `n_types` to divide them anyway.")
-    result = Result(
-        CELL_TYPES,
-        key_added,
-        {"params": {"n_types": len(names), **source, "library_key": expression.source.library_key}, "markers": markers},
-        obs={key_added: pd.Categorical.from_codes(numbers[labels], names)},
-        uns=colors_entry(key_added, names),
-    )
-    return write_result(dataset, result, copy=copy)
-
-
-def _label(counts: Rows, *, profiles: np.ndarray, threads: Threads) -> tuple[np.ndarray, np.ndarray]:
-    """Each cell's type, and the types' summed counts."""
-
-    def of_cells(cells: slice) -> tuple[np.ndarray, np.ndarray]:
-        block = take_counts(counts, np.arange(cells.start, cells.stop))
-        types = likeliest_types(block, profiles)
-        return types, group_sums(block, types, len(profiles))
-
-    types, sums = zip(*threads.map(of_cells, slices(counts.shape[0], TASK_CELLS)), strict=True)
-    return np.concatenate(types), np.sum(sums, axis=0)
+    record = {"params": {"n_types": len(names), **asdict(call.source), "covariates": None}, "markers": markers}
+    types = pd.Categorical.from_codes(numbers[labels], names)
+    return [Result(CELL_TYPES, key, record, obs={key: types}, uns=colors_entry(key, names))]

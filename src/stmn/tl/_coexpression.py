@@ -2,33 +2,33 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from stmn._cell_types.own_genes import Verdict
 from stmn._docs import doc_params
-from stmn._fitted import read_cell_fit
-from stmn._input.checks.arguments import check_count, check_n_jobs
-from stmn._input.checks.limits import check_fits_in_memory
+from stmn._input.checks.arguments import check_count, check_fits_in_memory
 from stmn._input.checks.messages import first_few, recording_warnings, warn
-from stmn._input.dataset import open_dataset
 from stmn._input.genes.choice import masked_genes, refuse_repeated
+from stmn._input.tissue import check_enough_genes
+from stmn._kinds import COEXPRESSION, FIT
 from stmn._matrix.sparse_rows import as_sparse_rows
 from stmn._network.coexpression.fit import fit_coexpression
 from stmn._store.cell_types import key_for_type
-from stmn._store.coexpression import COEXPRESSION, write_coexpression
-from stmn._store.records import check_writable
-from stmn.tl._fitting import fit_network
-from stmn.tl._segmented import TYPE_SETTINGS
-from stmn.tl._within_type import within_type
+from stmn._store.coexpression import coexpression_result
+from stmn._study.call import Call
+from stmn._study.fitted import read_cell_fit
+from stmn._study.fitting import fit_network
+from stmn._study.segmented import TYPE_SETTINGS
+from stmn._study.spillover import within_type
 
 if TYPE_CHECKING:
-    import pandas as pd
     from anndata import AnnData
     from spatialdata import SpatialData
 
     from stmn._input.genes.choice import GeneChoice
+    from stmn._store.records import Result
 
 _ARRAYS_PER_PARTNER = 4  # beyond the copies for which `check_fits_in_memory` allows
 
@@ -102,22 +102,35 @@ def coexpression(
     >>> stmn.get.partners(adata, adata.var_names[40], n=3).shape
     (3, 4)
     """
-    dataset = open_dataset(adata, table_key)
-    adata = dataset.adata
-    key_added = key_for_type(key_added, cell_type) if key_added == "stmn_coexpression" else key_added
-    check_writable(adata, key_added, COEXPRESSION, copy=copy)
+    key = key_for_type(key_added, cell_type) if key_added == COEXPRESSION.key else key_added
+    call = Call.open(adata, table_key, COEXPRESSION, key, n_jobs=n_jobs, progress=progress, copy=copy)
     check_count("n_partners", n_partners, least=1)
-    check_n_jobs(n_jobs)
-    rng = np.random.default_rng(rng)
+    found = run_coexpression(call, rng, mask_var, gene_symbols, n_partners, fit_key, cell_type, cell_type_key, key)
+    return call.store(found)
+
+
+def run_coexpression(
+    call: Call,
+    rng: int | np.random.Generator | None,
+    mask_var: GeneChoice = None,
+    gene_symbols: str | None = None,
+    n_partners: int = 50,
+    fit_key: str = FIT.key,
+    cell_type: str | None = None,
+    cell_type_key: str | None = None,
+    key: str = COEXPRESSION.key,
+) -> list[Result]:
+    """`coexpression`, up to storing."""
+    rng, n_jobs, progress = np.random.default_rng(rng), call.n_jobs, call.progress
+    params: dict[str, Any] = {"n_partners": int(n_partners)}
     if cell_type is None:
-        fit = read_cell_fit(dataset, fit_key, n_jobs=n_jobs)
+        fit = read_cell_fit(call.dataset, fit_key, n_jobs=n_jobs)
         expression, tissue, factor = fit.expression, fit.tissue, fit.factor
         columns = masked_genes(expression.table, expression.resolve_mask(mask_var, gene_symbols))
         refuse_repeated(expression.genes, expression.genes[columns], kind="var")
     else:
-        study, own = within_type(
-            dataset, cell_type, cell_type_key, mask_var, gene_symbols, n_jobs=n_jobs, progress=progress
-        )
+        study, own = within_type(call, cell_type, cell_type_key, mask_var, gene_symbols)
+        params |= {"cell_type": str(cell_type), "cell_type_key": study.cell_type_key}
         expression, tissue = study.expression, own.fitted()
         factor = fit_network(
             tissue, TYPE_SETTINGS, rng=rng, n_jobs=n_jobs, progress=progress, is_one_of_many=True
@@ -125,7 +138,7 @@ def coexpression(
         tissue = own.tissue if mask_var is None and own.tissue is not None else tissue
         columns = own.own_genes if mask_var is None else np.flatnonzero(own.verdicts == Verdict.FITTED)
     genes = expression.genes[columns]
-    _check_enough(genes, "were chosen")
+    check_enough_genes(genes, "were chosen")
     shape = len(genes), _ARRAYS_PER_PARTNER * min(n_partners, len(genes))
     check_fits_in_memory(shape, what="The partners", remedy="Lower `n_partners`.")
 
@@ -139,22 +152,8 @@ def coexpression(
         n_jobs=n_jobs,
         progress=progress,
     )
-    _check_enough(genes[varies], "vary once the samples' means, depth and covariates are taken out")
+    check_enough_genes(genes[varies], "vary once the samples' means, depth and covariates are taken out")
     assert found is not None
     if mask_var is not None and not varies.all():
         warn(f"Left out {np.sum(~varies):,} genes that are constant in every sample: {first_few(genes[~varies])}.")
-    return write_coexpression(
-        dataset,
-        key_added,
-        fit_key=fit_key if cell_type is None else None,
-        genes=genes[varies],
-        found=found,
-        params={"n_partners": int(n_partners), "cell_type": None if cell_type is None else str(cell_type)},
-        copy=copy,
-    )
-
-
-def _check_enough(genes: pd.Index, which: str) -> None:
-    if len(genes) < 2:
-        msg = f"At least two genes are needed, but only {len(genes)} {which} ({first_few(genes)}). Check `mask_var`."
-        raise ValueError(msg)
+    return [coexpression_result(call.adata, key, fit_key if cell_type is None else None, genes[varies], found, params)]

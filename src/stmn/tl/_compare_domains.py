@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -9,25 +10,21 @@ import pandas as pd
 
 from stmn._docs import doc_params
 from stmn._domains.differences import compare_groups, measure_replicates
-from stmn._input.cells.design import read_categories, read_design, warn_of_few_replicates
-from stmn._input.cells.labels import resolve_library_key, sample_columns
-from stmn._input.checks.arguments import check_count
-from stmn._input.checks.limits import check_fits_in_memory
+from stmn._input.cells.design import Grouping, read_categories, read_design, warn_of_few_replicates
+from stmn._input.cells.labels import sample_columns
+from stmn._input.checks.arguments import check_count, check_fits_in_memory
 from stmn._input.checks.messages import first_few, recording_warnings, warn
-from stmn._input.dataset import open_dataset
-from stmn._input.source import Source
 from stmn._keywords import also_named
+from stmn._kinds import DOMAIN_COMPARISON, DOMAINS
+from stmn._notes import Refusal
 from stmn._store.domain_comparison import (
-    DOMAIN_COMPARISON,
     SHARE,
     DomainComparison,
-    library_key_of_labels,
+    domain_comparison_result,
     read_module_scores,
-    write_domain_comparison,
 )
-from stmn._store.records import check_writable
-from stmn._store.slides import read_source
-from stmn.tl._compared_modules import ComparedModules
+from stmn._study.call import Call
+from stmn._study.compared_modules import ComparedModules
 
 if TYPE_CHECKING:
     from collections.abc import Collection, Sequence
@@ -36,6 +33,7 @@ if TYPE_CHECKING:
     from spatialdata import SpatialData
 
     from stmn._input.cells.design import StudyDesign
+    from stmn._store.records import Result
 
 
 @doc_params
@@ -116,19 +114,30 @@ def compare_domains(
     >>> stmn.get.domain_difference(adata).loc[0, "domain"]
     'layer_2'
     """
-    dataset = open_dataset(adata, table_key)
-    adata = dataset.adata
+    call = Call.open(adata, table_key, DOMAIN_COMPARISON, key_added, copy=copy)
     check_count("min_cells", min_cells, least=2)
-    check_writable(adata, key_added, DOMAIN_COMPARISON, copy=copy)
-    domains, domain_names = _read_domains(adata, labels, groupby, replicate_key)
-    layout = read_source(adata, labels)
-    library_key = resolve_library_key(
-        adata, library_key_of_labels(adata, labels) if library_key is None else library_key
+    call, grouping = (
+        call.reading(str(labels), library_key=library_key),
+        Grouping(groupby, replicate_key, reference, groups),
     )
-    if replicate_key is not None and not set(sample_columns(library_key)) <= set(adata.obs.columns):
-        library_key = None
-    chosen = {"replicate_key": replicate_key, "groups": groups, "reference": reference, "min_cells": min_cells}
-    design = read_design(dataset, Source(None, layout.spatial_key, library_key), groupby, **chosen)  # type: ignore[arg-type]
+    return call.store(run_compare_domains(call, grouping, rng, labels, module_key, min_cells, key_added))
+
+
+def run_compare_domains(
+    call: Call,
+    grouping: Grouping,
+    rng: int | np.random.Generator | None,
+    labels: str = DOMAINS.key,
+    module_key: str | None = None,
+    min_cells: int = 10,
+    key: str = DOMAIN_COMPARISON.key,
+) -> list[Result]:
+    """`compare_domains`, up to storing."""
+    adata, dataset, source = call.adata, call.dataset, call.source
+    domains, domain_names = _read_domains(adata, labels, grouping.groupby, grouping.replicate_key)
+    if grouping.replicate_key is not None and not set(sample_columns(source.library_key)) <= set(adata.obs.columns):
+        source = replace(source, library_key=None)
+    design = read_design(dataset, source, grouping, min_cells)
     labelled = {group: cells[domains[cells] >= 0] for group, cells in design.groups.items()}
     _check_replicate_sizes(design, labelled, labels, min_cells)
     module_key, stored = read_module_scores(adata, module_key)
@@ -162,14 +171,14 @@ def compare_domains(
     )
     warn_of_few_replicates(comparison.groups, np.isfinite(comparison.values[:, :, 0, 0]).sum(axis=1))
     params = {
-        "groupby": groupby,
+        "groupby": grouping.groupby,
         "labels": labels,
-        "replicate_key": replicate_key,
-        "library_key": library_key,
+        "replicate_key": grouping.replicate_key,
+        "library_key": source.library_key,
         "min_cells": int(min_cells),
     }
     names = [str(column.name) for column in stored.values()]
-    return write_domain_comparison(dataset, key_added, comparison, params=params, scores=names, copy=copy)
+    return [domain_comparison_result(key, comparison, params, names)]
 
 
 def _read_domains(adata: AnnData, labels: str, groupby: str, replicate_key: str | None) -> tuple[np.ndarray, pd.Index]:
@@ -196,7 +205,7 @@ def _check_replicate_sizes(design: StudyDesign, labelled: dict[str, np.ndarray],
                 f"No replicate of the group {group!r} has {min_cells} cells with a label in `adata.obs[{labels!r}]`. "
                 "Check `labels`, and that `replicate_key` names samples or donors and not cells, or lower `min_cells`."
             )
-            raise ValueError(msg)
+            raise Refusal(msg)
         present = np.unique(design.replicates[cells])
         small.extend(f"{name} in {group}" for name in design.replicate_names[present[sizes[present] < min_cells]])
     if small:

@@ -2,24 +2,20 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from dataclasses import asdict, replace
+from typing import TYPE_CHECKING, Literal
 
 from stmn._docs import doc_params
-from stmn._input.cells.design import read_design, warn_of_few_replicates
-from stmn._input.cells.labels import sample_columns
-from stmn._input.cells.usual_columns import find_sample_column
+from stmn._input.cells.design import Grouping, read_design, warn_of_few_replicates
 from stmn._input.checks.arguments import check_count
 from stmn._input.checks.messages import recording_warnings
-from stmn._input.dataset import open_dataset
-from stmn._input.source import make_source
-from stmn._store.cell_types import stored_own_layer
-from stmn._store.domains import DOMAINS
-from stmn._store.gene_comparison import GENE_COMPARISON
-from stmn._store.records import Result, check_writable, result_keys, write_result
-from stmn._store.slides import read_source
-from stmn.tl._pseudobulk import compare_strata
-from stmn.tl._segmented import open_counts
+from stmn._kinds import GENE_COMPARISON, SPILLOVER
+from stmn._notes import Refusal
+from stmn._store.cell_types import find_result, own_layer, results_of_types
+from stmn._store.records import Result
+from stmn._study.call import Call
+from stmn._study.pseudobulk import compare_strata
+from stmn._study.segmented import Segmented
 
 if TYPE_CHECKING:
     from collections.abc import Collection, Sequence
@@ -48,6 +44,8 @@ def compare_genes(
     progress: bool | None = None,
     key_added: str = "stmn_gene_comparison",
     copy: bool = False,
+    values: Literal["auto", "counts", "log_normalized"] = "auto",
+    depth_key: str | None = None,
 ) -> AnnData | None:
     """Test each gene for a difference between conditions, overall or within each domain or cell type.
 
@@ -55,7 +53,7 @@ def compare_genes(
     cells, and a condition needs two to be tested. Where most replicates occur in both conditions, the test is paired.
     No fit is needed.
 
-    After :func:`stmn.tl.spillover`, cell types are compared in the counts free of it. All cells together, and stmn's
+    After :func:`stmn.tl.spillover`, cell types are compared in the counts free of it. All cells together, and any
     domains, keep the measured counts: a molecule that passes to a neighbour stays in their sums, and taking it out
     would exaggerate the change in a faint gene.
 
@@ -89,6 +87,8 @@ def compare_genes(
     key_added
         The key of the result in `uns`.
     $copy
+    values, depth_key
+        As in :func:`stmn.tl.fit`.
 
     Returns
     -------
@@ -104,45 +104,64 @@ def compare_genes(
     >>> len(stmn.get.gene_difference(adata, fdr=1))
     30
     """
-    dataset = open_dataset(adata, table_key)
-    adata = dataset.adata
+    call = Call.open(adata, table_key, GENE_COMPARISON, key_added, n_jobs=n_jobs, progress=progress, copy=copy)
     check_count("min_cells", min_cells, least=1)
-    check_writable(adata, key_added, GENE_COMPARISON, copy=copy)
     columns = [within] if within is None or isinstance(within, str) else list(dict.fromkeys(within))
     if groupby in columns or not columns:
         msg = f"`within` must name columns of domains or cell types, and not `groupby`, but is {within!r}."
         raise ValueError(msg)
-    layout = read_source(adata, "stmn")
-    if library_key is None:
-        library_key = find_sample_column(adata) if layout.library_key is None else layout.library_key
-    is_matrix_given = layer is not None or use_raw
-    where: dict[str, Any] = {
-        "library_key": library_key,
-        "layer": layer if is_matrix_given else layout.layer,
-        "use_raw": use_raw,
-        "spatial_key": spatial_key or layout.spatial_key,
-    }
-    expression = open_counts(dataset, make_source(adata, **where), n_jobs=n_jobs)
-    chosen = {"replicate_key": replicate_key, "groups": groups, "reference": reference}
-    design = read_design(dataset, expression.source, groupby, min_cells=min_cells, **chosen)  # type: ignore[arg-type]
+    call = call.reading(
+        finds_samples=True,
+        library_key=library_key,
+        layer=layer,
+        use_raw=use_raw,
+        spatial_key=spatial_key,
+        values=values,
+        depth_key=depth_key,
+    )
+    return call.store(
+        run_compare_genes(call, Grouping(groupby, replicate_key, reference, groups), columns, min_cells, key_added)
+    )
+
+
+def run_compare_genes(
+    call: Call, grouping: Grouping, columns: Sequence[str | None], min_cells: int = 10, key: str = GENE_COMPARISON.key
+) -> list[Result]:
+    """`compare_genes`, up to storing."""
+    call, dataset, replicate_key = replace(call, client=None), call.dataset, grouping.replicate_key
+    expression, design = call.counts(), read_design(dataset, call.source, grouping, min_cells)
     if replicate_key is not None and not expression.samples.any():  # replicates may differ in their panels too
         by_replicate = dataset.expression(expression.source, design.replicates.clip(0))
         expression = by_replicate.with_normalization(expression.normalization)
-    counts, layers = dict.fromkeys(columns, expression), dict.fromkeys(columns, where["layer"])
-    for column in [] if is_matrix_given else columns:
-        if column not in (None, *result_keys(adata, DOMAINS)) and (own := stored_own_layer(adata, column)):
-            counts[column] = open_counts(dataset, replace(expression.source, layer=own), n_jobs=n_jobs)
-            layers[column] = own
-    comparison = compare_strata(counts, design, design.measured_genes(expression), min_cells, progress)
+    counts = dict.fromkeys(columns, expression)
+    for column in filter(None, columns):
+        if results_of_types(call.adata, SPILLOVER, column):
+            counts[column] = replace(
+                call, source=replace(call.source, layer=_own_layer(call, column), use_raw=False)
+            ).counts()
+    comparison = compare_strata(counts, design, design.measured_genes(expression), min_cells, call.progress)
     warn_of_few_replicates(comparison.groups, comparison.n_replicates.max(axis=0))
 
     params = {
-        "groupby": groupby,
+        "groupby": grouping.groupby,
         "within": [name or "" for name in columns],
-        "layers": [name or "" for name in layers.values()],
+        "layers": [own.source.layer or "" for own in counts.values()],
         "replicate_key": replicate_key,
         "min_cells": min_cells,
     }
-    record = {"params": params | where | {"library_key": expression.source.library_key}, **vars(comparison)}
-    inputs = [f"obs/{name}" for name in (groupby, *columns, *sample_columns(replicate_key or library_key)) if name]
-    return write_result(dataset, Result(GENE_COMPARISON, key_added, record, derived_from=inputs), copy=copy)
+    return [
+        Result(
+            GENE_COMPARISON, key, {"params": params | asdict(call.source) | {"covariates": None}, **vars(comparison)}
+        )
+    ]
+
+
+def _own_layer(call: Call, cell_type_key: str) -> str | None:
+    """The layer of counts free of spill-over, once it is known to come from the present cells and counts."""
+    if call.source.layer in [own_layer(key) for key in results_of_types(call.adata, SPILLOVER, cell_type_key)]:
+        return call.source.layer
+    key = find_result(call.adata, SPILLOVER, Segmented.open(call, cell_type_key).fingerprint)
+    if key is None or own_layer(key) not in call.adata.layers:
+        msg = "The cells, types or counts have changed since spill-over was estimated. Run `stmn.tl.spillover` again."
+        raise Refusal(msg)
+    return own_layer(key)

@@ -12,25 +12,22 @@ from stmn._cell_types.own_genes import Verdict
 from stmn._compute import progress_bar
 from stmn._counts.thinning import common_depth_shares, thin
 from stmn._docs import doc_params
-from stmn._input.cells.design import read_design
-from stmn._input.cells.groups import read_group
-from stmn._input.checks.arguments import check_count
-from stmn._input.checks.limits import check_fits_in_memory
+from stmn._input.cells.design import Grouping, read_design, read_group
+from stmn._input.checks.arguments import check_count, check_fits_in_memory
 from stmn._input.checks.messages import first_few, recording_warnings, warn
-from stmn._input.dataset import open_dataset
 from stmn._input.genes.choice import AUTO
-from stmn._input.source import Source, make_source
 from stmn._input.tissue import read_tissue
+from stmn._kinds import COMPARISON, FIT
 from stmn._model.types import Settings
 from stmn._network.comparison.differences import difference_p_values
 from stmn._network.comparison.groups import group_estimate
 from stmn._notes import say
 from stmn._store.cell_types import key_for_type
-from stmn._store.comparison import COMPARISON, Comparison, write_comparison
+from stmn._store.comparison import Comparison, comparison_result
 from stmn._store.fit import read_gene_fit
-from stmn._store.records import check_writable
-from stmn.tl._fitting import fit_group, fit_network
-from stmn.tl._within_type import within_type
+from stmn._study.call import Call
+from stmn._study.fitting import fit_group, fit_network
+from stmn._study.spillover import within_type
 
 if TYPE_CHECKING:
     from collections.abc import Collection, Sequence
@@ -38,13 +35,13 @@ if TYPE_CHECKING:
     from anndata import AnnData
     from spatialdata import SpatialData
 
-    from stmn._input.cells.design import StudyDesign
-    from stmn._input.cells.groups import Group
+    from stmn._input.cells.design import Group, StudyDesign
     from stmn._input.dataset import Dataset
     from stmn._input.expression.expression import Expression
     from stmn._input.genes.choice import GeneChoice
     from stmn._model.types import Tissue
     from stmn._network.comparison.differences import GroupEstimate
+    from stmn._store.records import Result
 
 _INHERITED = ("prior", "center", "n_neighbors", "spatial_mean")
 
@@ -92,7 +89,7 @@ def compare_networks(
 
     An earlier :func:`stmn.tl.fit` is not needed. If there is one, it gives the prior, `center`, `n_neighbors`,
     `spatial_mean`, and whichever of `library_key`, `layer`, `mask_var`, `spatial_key`, `covariates`, `values`,
-    `depth_key` and `use_raw` are left out here.
+    `depth_key` and `use_raw` are left out here. With `cell_type`, those come from the types' networks instead.
 
     Parameters
     ----------
@@ -138,31 +135,44 @@ def compare_networks(
     >>> stmn.tl.compare_networks(adata, "deep", library_key="sample")
     >>> table = stmn.get.network_difference(adata, groups=("False", "True"))
     """
-    dataset = open_dataset(adata, table_key)
-    adata = dataset.adata
+    key = key_for_type(key_added, cell_type) if key_added == COMPARISON.key else key_added
+    call = Call.open(adata, table_key, COMPARISON, key, n_jobs=n_jobs, progress=progress, copy=copy)
     check_count("min_cells", min_cells, least=10)
-    if n_jobs is not None:
-        check_count("n_jobs", n_jobs, least=-1)
-    key_added = key_for_type(key_added, cell_type) if key_added == "stmn_comparison" else key_added
-    check_writable(adata, key_added, COMPARISON, copy=copy)
-    source, settings, fitted_genes = _inherit(dataset, fit_key)
-    given: dict[str, Any] = {
-        "layer": layer,
-        "spatial_key": spatial_key,
-        "library_key": library_key,
-        "covariates": covariates,
-    }
-    given |= {"values": None if values == "auto" else values, "depth_key": depth_key, "use_raw": use_raw or None}
-    given = {name: value for name, value in given.items() if value is not None}
-    if given.keys() & {"layer", "use_raw"}:  # another matrix, of which the fit knows nothing
-        source = replace(source, layer=None, use_raw=False, values="as_is" if settings.prior == "paper" else "auto")
-    if values == "as_is":
-        source, settings = replace(source, depth_key=None), replace(settings, spatial_mean=False)
-    source = make_source(adata, **(asdict(source) | given))
+    given: dict[str, Any] = {"layer": layer, "use_raw": use_raw, "values": values, "depth_key": depth_key}
+    given |= {"spatial_key": spatial_key, "library_key": library_key, "covariates": covariates}
+    grouping = Grouping(groupby, replicate_key, reference, groups)
+    return call.store(
+        run_compare_networks(
+            call, grouping, rng, given, mask_var, gene_symbols, min_cells, fit_key, cell_type, cell_type_key, key
+        )
+    )
 
-    chosen_design = {"replicate_key": replicate_key, "groups": groups, "reference": reference, "min_cells": min_cells}
+
+def run_compare_networks(
+    call: Call,
+    grouping: Grouping,
+    rng: int | np.random.Generator | None,
+    given: dict[str, Any],
+    mask_var: GeneChoice = AUTO,
+    gene_symbols: str | None = None,
+    min_cells: int = 50,
+    fit_key: str | None = FIT.key,
+    cell_type: str | None = None,
+    cell_type_key: str | None = None,
+    key: str = COMPARISON.key,
+) -> list[Result]:
+    """`compare_networks`, up to storing. `given` are the arguments that say where the input is."""
+    dataset, n_jobs, groupby = call.dataset, call.n_jobs, grouping.groupby
+    fit_key = None if fit_key == FIT.key and fit_key not in call.adata.uns else fit_key
+    settings, fitted_genes = _inherit(dataset, fit_key)
+    if given.get("values") == "as_is":
+        settings = replace(settings, spatial_mean=False)
+    elif settings.prior == "paper" and given.get("values") == "auto" and (given["layer"] or given["use_raw"]):
+        given = given | {"values": "as_is"}
+    params: dict[str, Any] = {"groupby": groupby, "replicate_key": grouping.replicate_key, **asdict(settings)}
     if cell_type is None:
-        design = read_design(dataset, source, groupby, **chosen_design)  # type: ignore[arg-type]
+        source = (call.reading(fit_key, **given) if fit_key else call.afresh(**given)).source
+        design = read_design(dataset, source, grouping, min_cells)
         mask_var = dataset.expression(source).resolve_mask(mask_var, gene_symbols)
         data = read_tissue(
             dataset,
@@ -172,13 +182,12 @@ def compare_networks(
             n_jobs=n_jobs,
         )
         tissue, genes = _with_measured_genes(data.tissue, data.genes, data.expression, design)
-        cells = np.arange(adata.n_obs)
+        cells = np.arange(call.adata.n_obs)
     else:
-        study, own = within_type(
-            dataset, cell_type, cell_type_key, mask_var, gene_symbols, n_jobs=n_jobs, progress=progress
-        )
-        source, cells = study.expression.source, own.cells
-        design = read_design(dataset, source, groupby, among=cells, **chosen_design)  # type: ignore[arg-type]
+        study, own = within_type(call, cell_type, cell_type_key, mask_var, gene_symbols, **given)
+        source, cells = study.call.source, own.cells
+        params |= {"cell_type": str(cell_type), "cell_type_key": study.cell_type_key}
+        design = read_design(dataset, source, grouping, min_cells, among=cells)
         tissue, genes = own.fitted(), study.expression.genes[own.verdicts == Verdict.FITTED]
     n_replicates, contrasts, replicates = design.n_replicates, design.contrasts, design.replicates[cells]
     check_fits_in_memory(
@@ -194,7 +203,7 @@ def compare_networks(
 
     generator, shares = np.random.default_rng(rng), _thinning_shares(chosen)
     networks, estimates = [], []
-    with progress_bar("Fitting groups", total=len(chosen), show=progress) as bar:
+    with progress_bar("Fitting groups", total=len(chosen), show=call.progress) as bar:
         for group, own_shares in zip(chosen, shares, strict=True):
             posterior, network, *_ = fit_group(group, settings, rng=generator, n_jobs=n_jobs)
             networks.append(network)
@@ -220,20 +229,17 @@ def compare_networks(
         },
         n_replicates=n_replicates,
     )
-    params = {"groupby": groupby, "replicate_key": replicate_key, **asdict(source), **asdict(settings)}
-    params["cell_type"] = None if cell_type is None else str(cell_type)
-    n_cells = [len(group.cells) for group in chosen]
-    return write_comparison(dataset, key_added, comparison, n_cells=n_cells, params=params, copy=copy)
+    return [comparison_result(key, comparison, [len(group.cells) for group in chosen], params | asdict(source))]
 
 
-def _inherit(dataset: Dataset, fit_key: str | None) -> tuple[Source, Settings, GeneChoice]:
-    """The input, the settings and the remaining genes of the fit, or else the defaults."""
-    if fit_key is None or (fit_key == "stmn" and fit_key not in dataset.adata.uns):
-        return Source(), Settings(spatial_mean=True), AUTO
+def _inherit(dataset: Dataset, fit_key: str | None) -> tuple[Settings, GeneChoice]:
+    """The settings and the remaining genes of the fit, or else the defaults."""
+    if fit_key is None:
+        return Settings(spatial_mean=True), AUTO
     fit = read_gene_fit(dataset.adata, fit_key)
     settings = Settings(**{name: getattr(fit.settings, name) for name in _INHERITED})
     names = dataset.expression(fit.source).genes
-    return fit.source, settings, names[names.isin(fit.genes)]
+    return settings, names[names.isin(fit.genes)]
 
 
 def _with_measured_genes(

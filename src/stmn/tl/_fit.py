@@ -11,13 +11,12 @@ import numpy as np
 from stmn._docs import doc_params
 from stmn._input.checks.messages import recording_warnings
 from stmn._input.checks.settings import read_settings
-from stmn._input.dataset import open_dataset
 from stmn._input.genes.choice import AUTO, SPATIALLY_VARIABLE
-from stmn._input.source import make_source
 from stmn._input.tissue import read_tissue
-from stmn._store.fit import FIT, write_fit
-from stmn._store.records import check_writable
-from stmn.tl._fitting import fit_network, warn_of_doubts, warn_of_weak_values
+from stmn._kinds import FIT
+from stmn._store.fit import fit_result
+from stmn._study.call import Call
+from stmn._study.fitting import fit_network, warn_of_doubts, warn_of_weak_values
 
 if TYPE_CHECKING:
     from collections.abc import Sequence
@@ -27,6 +26,8 @@ if TYPE_CHECKING:
     from spatialdata import SpatialData
 
     from stmn._input.genes.choice import GeneChoice
+    from stmn._model.types import Settings
+    from stmn._store.records import Result
 
 _CELL_TYPE_NAME = re.compile(r"cell.?(type|class)|lineage", re.IGNORECASE)
 
@@ -87,8 +88,9 @@ def fit(
         For a table of a SpatialData, its `region_key` by default. Samples share the gene covariance, and each has its
         own cell covariance and mean.
     covariates
-        Columns of `obs`, numeric or categorical, whose effect on each gene is removed, such as the batch. For
-        edges within cell types, use :func:`stmn.tl.cell_type_networks` instead.
+        Columns of `obs`, numeric or categorical, whose effect on each gene is removed, such as the batch. The key
+        of a table in `obsm` stands for all of its columns. For edges within cell types, use
+        :func:`stmn.tl.cell_type_networks` instead.
     center
         Whether to estimate a mean for each gene and sample. The paper's analyses of real data do not.
     prior
@@ -149,9 +151,7 @@ def fit(
     >>> stmn.get.gene_correlation(adata).shape
     (20, 20)
     """
-    dataset = open_dataset(adata, table_key)
-    adata = dataset.adata
-    check_writable(adata, key_added, FIT, copy=copy)
+    call = Call.open(adata, table_key, FIT, key_added, n_jobs=n_jobs, client=client, progress=progress, copy=copy)
     settings = read_settings(
         prior=prior,
         method=method,
@@ -160,14 +160,13 @@ def fit(
         n_iter=n_iter,
         n_burnin=n_burnin,
         n_chains=n_chains,
-        n_jobs=n_jobs,
-        client=client,
         store_obsp=store_obsp,
         spatial_mean=values != "as_is" and prior != "paper" if spatial_mean is None else spatial_mean,
     )
-    rng = np.random.default_rng(rng)
-    source = make_source(
-        adata,
+    if client is not None and method == "gibbs":
+        msg = "`client` does not go with `method='gibbs'`, whose sweeps are too short to share out. Use `method='vi'`."
+        raise ValueError(msg)
+    call = call.afresh(
         layer=layer,
         spatial_key=spatial_key,
         library_key=library_key,
@@ -176,7 +175,20 @@ def fit(
         depth_key=depth_key,
         use_raw=use_raw,
     )
-    reader = client if prior == "kernel" else None  # the paper's pilot is cut from the order of all cells
+    return call.store(run_fit(call, settings, mask_var, gene_symbols, rng, key_added))
+
+
+def run_fit(
+    call: Call,
+    settings: Settings,
+    mask_var: GeneChoice,
+    gene_symbols: str | None,
+    rng: int | np.random.Generator | None,
+    key: str = FIT.key,
+) -> list[Result]:
+    """`fit`, up to storing."""
+    dataset, source, n_jobs = call.dataset, call.source, call.n_jobs
+    reader = call.client if settings.prior == "kernel" else None  # the paper's pilot is cut from the order of all cells
     data = read_tissue(dataset, source, mask_var=mask_var, gene_symbols=gene_symbols, n_jobs=n_jobs, client=reader)
     if typed := [name for name in source.covariates if _CELL_TYPE_NAME.search(name)]:
         logging.getLogger("stmn").warning(
@@ -185,20 +197,10 @@ def fit(
             "`stmn.tl.cell_type_networks`."
         )
     posterior, network, covariance, _ = fit_network(
-        data.tissue, settings, rng=rng, n_jobs=n_jobs, progress=progress, client=client
+        data.tissue, settings, rng=np.random.default_rng(rng), n_jobs=n_jobs, progress=call.progress, client=call.client
     )
     warn_of_doubts(posterior, settings)
-    if method != "map":
+    if settings.method != "map":
         warn_of_weak_values(data.tissue, network, guessed_values=source.values == "auto")
-    return write_fit(
-        dataset,
-        key_added,
-        data=data,
-        source=source,
-        settings=settings,
-        posterior=posterior,
-        network=network,
-        gene_covariance=covariance,
-        picked_genes=mask_var is AUTO or (isinstance(mask_var, str) and mask_var == SPATIALLY_VARIABLE),
-        copy=copy,
-    )
+    is_picked = mask_var is AUTO or (isinstance(mask_var, str) and mask_var == SPATIALLY_VARIABLE)
+    return [fit_result(key, data, settings, posterior, network, covariance, picked_genes=is_picked)]

@@ -2,22 +2,22 @@
 
 from __future__ import annotations
 
-from numbers import Real
+from dataclasses import replace
 from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
 from stmn._docs import doc_params
-from stmn._input.checks.arguments import check_choice, check_count
+from stmn._input.checks.arguments import check_choice, check_count, check_positive
 from stmn._input.checks.messages import first_few, recording_warnings, warn
-from stmn._input.dataset import open_dataset
 from stmn._input.genes.choice import find
+from stmn._kinds import COEXPRESSION, FIT, MODULES
 from stmn._network.coexpression.modules import find_coexpression_modules
 from stmn._network.modules import find_modules, score_cells
 from stmn._store.coexpression import coexpression_parents, read_coexpression
 from stmn._store.fit import read_gene_fit
-from stmn._store.modules import MODULES, write_modules
-from stmn._store.records import check_writable
+from stmn._store.modules import modules_result
+from stmn._study.call import Call
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from stmn._input.expression.expression import Expression
     from stmn._network.modules import Modules
     from stmn._store.fit import GeneFit
+    from stmn._store.records import Result
 
 
 @doc_params
@@ -99,18 +100,28 @@ def gene_modules(
     >>> stmn.tl.fit(adata, mask_var=adata.var["stmn_module"] == "0", key_added="module_0")
     >>> edges = stmn.get.edges(adata, fit_key="module_0")
     """
-    dataset = open_dataset(adata, table_key)
-    adata = dataset.adata
-    if not isinstance(resolution, Real) or not 0 < resolution < np.inf:
-        msg = f"`resolution` must be a positive number, not {resolution!r}."
-        raise ValueError(msg)
+    call = Call.open(adata, table_key, MODULES, key_added, copy=copy)
+    check_positive("resolution", resolution)
     check_count("min_genes", min_genes, least=2)
     check_choice("use", use, ("fit", "coexpression"))
-    check_writable(adata, key_added, MODULES, copy=copy)
-    rng = np.random.default_rng(rng)
+    return call.store(run_gene_modules(call, use, resolution, rng, min_genes, fit_key, coexpression_key, key_added))
 
+
+def run_gene_modules(
+    call: Call,
+    use: str,
+    resolution: float,
+    rng: int | np.random.Generator | None,
+    min_genes: int = 3,
+    fit_key: str = FIT.key,
+    coexpression_key: str = COEXPRESSION.key,
+    key: str = MODULES.key,
+) -> list[Result]:
+    """`gene_modules`, up to storing."""
+    adata, rng = call.adata, np.random.default_rng(rng)
+    derived_from: list[str] = []
     if use == "fit":
-        fit, derived_from = read_gene_fit(adata, fit_key), []
+        fit = read_gene_fit(adata, fit_key)
         genes, modules = fit.genes, _modules_of_fit(fit, resolution, min_genes, rng)
     else:
         genes, found = read_coexpression(adata, coexpression_key, argument="coexpression_key")
@@ -119,17 +130,9 @@ def gene_modules(
         modules = find_coexpression_modules(found, genes.argsort(), resolution=resolution, min_genes=min_genes, rng=rng)
     if not modules.hubs.any():
         warn(f"Found no module: no {min_genes} genes are linked more strongly than chance would give.")
-    return write_modules(
-        dataset,
-        key_added,
-        fit_key=fit_key,
-        genes=genes,
-        modules=modules,
-        scores=_score_cells(dataset.present_expression(fit.source), genes, modules),
-        params={"use": use, "resolution": float(resolution), "min_genes": int(min_genes)},
-        derived_from=derived_from,
-        copy=copy,
-    )
+    scores = _score_cells(call.dataset.present_expression(fit.source), genes, modules)
+    params = {"use": use, "resolution": float(resolution), "min_genes": int(min_genes)}
+    return [replace(modules_result(adata, key, fit_key, genes, modules, scores, params), derived_from=derived_from)]
 
 
 def _score_cells(expression: Expression, genes: pd.Index, modules: Modules) -> np.ndarray:

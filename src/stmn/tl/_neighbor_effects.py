@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -13,15 +13,16 @@ from stmn._docs import doc_params
 from stmn._domains.anatomy import N_SURROUNDINGS
 from stmn._input.checks.arguments import check_count
 from stmn._input.checks.messages import recording_warnings
-from stmn._input.dataset import open_dataset
-from stmn._input.source import make_source
+from stmn._kinds import EFFECTS, NETWORKS
 from stmn._matrix.by_sample import rows_by_sample
 from stmn._model.sections import fitted_samples
+from stmn._notes import Refusal
 from stmn._stats.significance import q_values
-from stmn._store.cell_types import EFFECTS, NETWORKS, find_result, read_type_network
-from stmn._store.records import Result, check_writable, write_results
-from stmn.tl._segmented import N_FITTED_GENES, Segmented
-from stmn.tl._spillover import stored_or_new
+from stmn._store.cell_types import find_result, read_type_network
+from stmn._store.records import Result
+from stmn._study.call import Call
+from stmn._study.segmented import N_FITTED_GENES, Segmented
+from stmn._study.spillover import basis_in_types, stored_or_new
 
 if TYPE_CHECKING:
     from collections.abc import Sequence
@@ -31,8 +32,8 @@ if TYPE_CHECKING:
     from spatialdata import SpatialData
 
     from stmn._cell_types.cells import TypedCells
-    from stmn.tl._fitting import Fitted
-    from stmn.tl._segmented import TypeTissue
+    from stmn._study.fitting import Fitted
+    from stmn._study.segmented import TypeTissue
 
 _LEAST_DETECTED_SHARE = 0.03  # of a type's cells. The change in a rarer gene is too rough to report.
 
@@ -54,6 +55,9 @@ def neighbor_effects(
     progress: bool | None = None,
     key_added: str = "stmn_neighbor_effects",
     copy: bool = False,
+    covariates: str | Sequence[str] | None = None,
+    values: Literal["auto", "counts", "log_normalized"] = "auto",
+    depth_key: str | None = None,
 ) -> AnnData | None:
     """Test how each gene of each cell type changes with each other type among a cell's 15 nearest neighbours.
 
@@ -82,6 +86,9 @@ def neighbor_effects(
     key_added
         The key of the result in `uns`.
     $copy
+    $covariates
+    values, depth_key
+        As in :func:`stmn.tl.fit`.
 
     Returns
     -------
@@ -95,24 +102,39 @@ def neighbor_effects(
     >>> list(stmn.get.neighbor_effects(adata))[:4]
     ['cell_type', 'neighbor', 'gene', 'effect']
     """
-    dataset = open_dataset(adata, table_key)
-    adata = dataset.adata
+    call = Call.open(adata, table_key, EFFECTS, key_added, n_jobs=n_jobs, client=client, progress=progress, copy=copy)
     check_count("min_cells", min_cells, least=10)
-    check_writable(adata, key_added, EFFECTS, copy=copy)
-    source = make_source(dataset.adata, library_key=library_key, layer=layer, use_raw=use_raw, spatial_key=spatial_key)
-    study = Segmented.open(dataset, cell_type_key, source, n_jobs=n_jobs, client=client)
+    call = call.reading(
+        basis_in_types(call, cell_type_key),
+        library_key=library_key,
+        layer=layer,
+        use_raw=use_raw,
+        spatial_key=spatial_key,
+        values=values,
+        depth_key=depth_key,
+        covariates=covariates,
+    )
+    return call.store(run_neighbor_effects(call, cell_type_key, min_cells, key_added))
+
+
+def run_neighbor_effects(call: Call, cell_type_key: str, min_cells: int = 100, key: str = EFFECTS.key) -> list[Result]:
+    """`neighbor_effects`, up to storing."""
+    adata, study = call.adata, Segmented.open(call, cell_type_key)
     if len(study.names) < 2:
         msg = (
             f"`cell_type_key`: every cell is of the type {study.names[0]!r}. Effects of neighbours need two types or "
             "more."
         )
-        raise ValueError(msg)
-    spillover, earlier = stored_or_new(dataset, study, progress)
+        raise Refusal(msg)
+    spillover, earlier = stored_or_new(study)
     networks_key = find_result(adata, NETWORKS, study.fingerprint)
-    fits, _ = study.fit_types(spillover, min_cells, N_FITTED_GENES, progress)
+    fits, _ = study.fit_types(spillover, min_cells, N_FITTED_GENES)
 
     tables, genes = [], study.expression.genes
-    with Threads(n_jobs) as threads, progress_bar("Testing neighbours", total=len(fits), show=progress) as bar:
+    with (
+        Threads(call.n_jobs) as threads,
+        progress_bar("Testing neighbours", total=len(fits), show=call.progress) as bar,
+    ):
         for cell_type, (own, fitted) in fits.items():
             is_tested = spillover.n_detected[cell_type, own.own_genes] >= _LEAST_DETECTED_SHARE * len(own.cells)
             scores = np.zeros((len(genes), 0))
@@ -133,8 +155,8 @@ def neighbor_effects(
         "types": {"names": study.names},
         "tests": {name: column.to_numpy() for name, column in table.items()},
     }
-    parents = [f"obs/{cell_type_key}", *([] if networks_key is None else [f"obsm/{networks_key}_scores"])]
-    return write_results(dataset, [*earlier, Result(EFFECTS, key_added, record, derived_from=parents)], copy=copy)
+    parents = [] if networks_key is None else [f"obsm/{networks_key}_scores"]
+    return [*earlier, Result(EFFECTS, key, record, derived_from=parents)]
 
 
 def _effects_in_type(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import islice
 from numbers import Real
 from typing import TYPE_CHECKING, Any, Literal
@@ -16,18 +16,16 @@ from stmn._docs import doc_params
 from stmn._domains.by_programs import domains_by_programs
 from stmn._domains.laplacian import domains_by_laplacian
 from stmn._domains.marks import Marks
-from stmn._fitted import read_cell_fit
-from stmn._input.cells.labels import read_labels
-from stmn._input.cells.restriction import read_restriction
-from stmn._input.checks.arguments import check_choice, check_count, check_n_jobs
+from stmn._input.cells.labels import read_labels, read_restriction
+from stmn._input.checks.arguments import check_choice, check_count
 from stmn._input.checks.messages import first_few, recording_warnings, warn
-from stmn._input.checks.settings import check_client
 from stmn._input.container import read_column
-from stmn._input.dataset import open_dataset
+from stmn._kinds import DOMAINS, FIT
 from stmn._store.colors import read_colors
-from stmn._store.domains import DOMAINS, DomainNames, confidence_column, write_domains
-from stmn._store.records import check_writable
-from stmn.tl._domain_input import fitted_expression
+from stmn._store.domains import DomainNames, confidence_column, domains_result
+from stmn._study.call import Call
+from stmn._study.domain_input import fitted_expression
+from stmn._study.fitted import read_cell_fit
 
 if TYPE_CHECKING:
     from collections.abc import Sequence
@@ -37,8 +35,9 @@ if TYPE_CHECKING:
     from spatialdata import SpatialData
 
     from stmn._domains.types import Domains
-    from stmn._input.cells.restriction import Restriction
+    from stmn._input.cells.labels import Restriction
     from stmn._model.types import Tissue
+    from stmn._store.records import Result
 
 _MOST_DOMAINS = _MOST_COMPONENTS = _MOST_STEPS = _MOST_GROUPS = 200
 _NO_SIGNAL = (
@@ -160,42 +159,84 @@ def spectral_domains(
     >>> list(adata.obs["stmn_domain_R"].cat.categories)
     ['0,0', '0,1', '1', '2']
     """
-    dataset = open_dataset(adata, table_key)
-    adata = dataset.adata
-    check_choice("method", method, ("programs", "laplacian"))
-    check_n_jobs(n_jobs)
-    check_client(client)
-    steps = _read_smoothing(smoothing)
-    if method == "laplacian" and (steps is not None or shared_across is not None or restrict_to is not None or guide):
-        msg = (
-            "`smoothing`, `shared_across`, `restrict_to` and `guide` need `method='programs'`. Leave them out, or "
-            "use that."
-        )
-        raise ValueError(msg)
-    restriction = None if restrict_to is None else read_restriction(adata, restrict_to)
-    is_inside = np.ones(adata.n_obs, dtype=bool) if restriction is None else restriction.is_inside
-    _check_numbers(n_domains, n_components, int(is_inside.sum()))
-    groups = None if shared_across is None else _read_groups(adata, shared_across)
-    if restriction is not None and key_added == "stmn_domain":
-        key_added += "_R"
-    regions, region_names = (
-        (None, pd.Index([])) if guide is None else _read_guide(adata, guide, is_inside, n_domains, key_added)
+    key = f"{key_added}_R" if restrict_to is not None and key_added == DOMAINS.key else key_added
+    call = Call.open(adata, table_key, DOMAINS, key, n_jobs=n_jobs, client=client, progress=progress, copy=copy)
+    request = DomainRequest.read(
+        call.adata, n_domains, shared_across, guide, method, n_components, smoothing, restrict_to, key
     )
-    generator = np.random.default_rng(rng)
-    check_writable(adata, key_added, DOMAINS, copy=copy)
-    client = client if method == "programs" and restriction is None else None
-    fit = read_cell_fit(dataset, fit_key, n_jobs=n_jobs, needs_obsp=method == "laplacian", client=client)
+    return call.store(run_spectral_domains(call, request, fit_key, rng))
 
-    with Threads(n_jobs) as threads, progress_bar("Domains", total=len(fit.samples), show=progress) as bar:
+
+@dataclass(frozen=True)
+class DomainRequest:
+    """The checked arguments of `spectral_domains`."""
+
+    key: str
+    params: dict[str, Any]
+    n_domains: int | None
+    n_components: int | None
+    steps: float | None
+    restriction: Restriction | None
+    is_inside: np.ndarray
+    groups: np.ndarray | None
+    regions: np.ndarray | None
+    region_names: pd.Index
+
+    @classmethod
+    def read(
+        cls,
+        adata: AnnData,
+        n_domains: int | None,
+        shared_across: str | None,
+        guide: str | None,
+        method: str = "programs",
+        n_components: int | None = None,
+        smoothing: object = "auto",
+        restrict_to: object = None,
+        key: str = DOMAINS.key,
+    ) -> DomainRequest:
+        """Refuse any mistake, before any work."""
+        check_choice("method", method, ("programs", "laplacian"))
+        steps = _read_smoothing(smoothing)
+        if method == "laplacian" and any(own is not None for own in (steps, shared_across, restrict_to, guide)):
+            msg = (
+                "`smoothing`, `shared_across`, `restrict_to` and `guide` need `method='programs'`. Leave them out, or "
+                "use that."
+            )
+            raise ValueError(msg)
+        restriction = None if restrict_to is None else read_restriction(adata, restrict_to)
+        is_inside = np.ones(adata.n_obs, dtype=bool) if restriction is None else restriction.is_inside
+        _check_numbers(n_domains, n_components, int(is_inside.sum()))
+        groups = None if shared_across is None else _read_groups(adata, shared_across)
+        regions, names = (None, pd.Index([])) if guide is None else _read_guide(adata, guide, is_inside, n_domains, key)
+        params = {"method": method, "shared_across": shared_across, "guide": guide}
+        return cls(key, params, n_domains, n_components, steps, restriction, is_inside, groups, regions, names)
+
+
+def run_spectral_domains(
+    call: Call, request: DomainRequest, fit_key: str = FIT.key, rng: int | np.random.Generator | None = 0
+) -> list[Result]:
+    """`spectral_domains`, up to storing."""
+    adata, restriction, is_inside, generator = (
+        call.adata,
+        request.restriction,
+        request.is_inside,
+        np.random.default_rng(rng),
+    )
+    method, guide = request.params["method"], request.params["guide"]
+    client = call.client if method == "programs" and restriction is None else None
+    fit = read_cell_fit(call.dataset, fit_key, n_jobs=call.n_jobs, needs_obsp=method == "laplacian", client=client)
+
+    with Threads(call.n_jobs) as threads, progress_bar("Domains", total=len(fit.samples), show=call.progress) as bar:
         if method == "programs":
             tissue, genes = fitted_expression(fit, threads)
             domains = domains_by_programs(
                 tissue if restriction is None else tissue.subset(is_inside, threads),
-                n_domains=n_domains,
-                n_components=n_components,
-                smoothing=steps,
-                groups=None if groups is None else groups[is_inside],
-                marks=None if regions is None else _marks(regions, fit.tissue, is_inside),
+                n_domains=request.n_domains,
+                n_components=request.n_components,
+                smoothing=request.steps,
+                groups=None if request.groups is None else request.groups[is_inside],
+                marks=None if request.regions is None else _marks(request.regions, fit.tissue, is_inside),
                 with_embedding=fit.settings.store_obsp or fit.expression.placement is None,
                 threads=threads,
                 bar=bar,
@@ -206,8 +247,8 @@ def spectral_domains(
                 fit.factor,
                 fit.cell_order,
                 fit.tissue.samples,
-                n_domains=n_domains,
-                n_components=n_components,
+                n_domains=request.n_domains,
+                n_components=request.n_components,
                 rng=generator,
                 bar=bar,
             )
@@ -216,23 +257,26 @@ def spectral_domains(
 
     n_found = int(domains.labels.max()) + 1
     names = DomainNames(
-        _domain_names(region_names, n_found), genes, fit.samples, {} if guide is None else read_colors(adata, guide)
+        _domain_names(request.region_names, n_found),
+        genes,
+        fit.samples,
+        {} if guide is None else read_colors(adata, guide),
     )
     if method == "programs" and restriction is None:
         _warn_if_following_samples(domains.labels, fit.tissue.samples)
     if domains.contradicted is not None and len(overruled := adata.obs_names[is_inside][domains.contradicted]):
         warn(
             f"The data contradict the marks of {first_few(overruled)}, which were overruled. "
-            f"`adata.obs['{key_added}_contradicted']` has them all."
+            f"`adata.obs['{request.key}_contradicted']` has them all."
         )
-    params: dict[str, Any] = {"method": method, "n_domains": n_found, "shared_across": shared_across, "guide": guide}
+    params = request.params | {"n_domains": n_found}
     params["smoothing"] = None if domains.model is None else domains.model.smoothing
     if restriction is not None:
         params["restrict_to"] = {"key": restriction.key, "labels": restriction.chosen}
         domains, names = _among_all_cells(adata, restriction, domains, names)
     if restriction is not None or fit.source.covariates:  # the classifier would not hold in other sections
         domains = replace(domains, model=None)
-    return write_domains(dataset, key_added, fit_key=fit_key, domains=domains, names=names, params=params, copy=copy)
+    return [domains_result(request.key, fit_key, domains, names, params)]
 
 
 def _read_smoothing(smoothing: object) -> float | None:

@@ -10,17 +10,15 @@ from stmn._compute import Threads, progress_bar
 from stmn._docs import doc_params
 from stmn._domains.spatial_expression import SpatialExpression
 from stmn._domains.transfer.labeling import label_samples, learn_labels
-from stmn._input.checks.arguments import check_n_jobs
 from stmn._input.checks.messages import first_few, recording_warnings, warn
 from stmn._input.dataset import open_dataset
-from stmn._input.source import make_source
 from stmn._input.tissue import read_layout
 from stmn._keywords import also_named
+from stmn._kinds import TRANSFER
 from stmn._store.colors import read_colors
-from stmn._store.domain_model import read_model
-from stmn._store.domains import TRANSFER, DomainNames, write_transfer
-from stmn._store.records import check_writable
-from stmn.tl._transfer_input import Reference, read_genes
+from stmn._store.domains import DomainNames, read_model, transfer_result
+from stmn._study.call import Call
+from stmn._study.domain_input import Reference, read_genes
 
 if TYPE_CHECKING:
     from collections.abc import Sequence
@@ -117,19 +115,17 @@ def transfer_domains(
     >>> list(new.obs["stmn_domain"].cat.categories) == list(reference.obs["domain"].cat.categories)
     True
     """
-    annotated, dataset = open_dataset(reference, reference_table_key), open_dataset(adata, table_key)
-    adata = dataset.adata
-    check_n_jobs(n_jobs)
-    check_writable(adata, key_added, TRANSFER, copy=copy)
-    source = make_source(
-        adata,
-        layer=layer,
-        spatial_key=spatial_key,
+    annotated = open_dataset(reference, reference_table_key)
+    call = Call.open(adata, table_key, TRANSFER, key_added, n_jobs=n_jobs, copy=copy)
+    call = call.afresh(
         library_key=library_key,
+        layer=layer,
+        use_raw=use_raw,
+        spatial_key=spatial_key,
         values=values,
         depth_key=depth_key,
-        use_raw=use_raw,
     )
+    adata, dataset, source = call.adata, call.dataset, call.source
     with Threads(n_jobs) as threads, progress_bar("Transfer", total=adata.n_obs, show=progress) as bar:
         labeled = Reference.read(annotated, labels, fit_key, threads, as_is=values == "as_is")
         coordinates, samples, sample_names = read_layout(dataset, source.spatial_key, source.library_key)
@@ -151,7 +147,7 @@ def transfer_domains(
             "`stmn.tl.spectral_domains` instead."
         )
     names = DomainNames(labeled.names, genes, sample_names, read_colors(annotated.adata, labels))
-    return write_transfer(dataset, key_added, transfer=transfer, names=names, source=source, labels=labels, copy=copy)
+    return call.store([transfer_result(key_added, transfer, names, source, labels)])
 
 
 def _model_on_shared_genes(

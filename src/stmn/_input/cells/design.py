@@ -1,9 +1,9 @@
-"""The design of a comparison: each cell's group and replicate. Every comparison reads it here."""
+"""The design of a comparison: each cell's group and replicate, and each group as a tissue of its own."""
 
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import TYPE_CHECKING
 
@@ -12,11 +12,14 @@ import pandas as pd
 
 from stmn._compute import split_by_sample
 from stmn._geometry.pieces import find_pieces
-from stmn._input.cells.groups import choose_groups
 from stmn._input.cells.labels import read_labels, read_samples, sample_columns
 from stmn._input.cells.usual_columns import OWN_SAMPLE, SAMPLE
-from stmn._input.checks.messages import first_few, warn
+from stmn._input.checks.messages import closest, first_few, warn
 from stmn._input.container import read_column
+from stmn._input.expression.gene_checks import survey
+from stmn._input.tissue import check_group_layout
+from stmn._model.types import Tissue
+from stmn._notes import Refusal
 
 if TYPE_CHECKING:
     from collections.abc import Collection
@@ -67,25 +70,32 @@ class StudyDesign:
         return ~is_missing
 
 
+@dataclass(frozen=True)
+class Grouping:
+    """The arguments that say what a comparison compares."""
+
+    groupby: str
+    replicate_key: str | None = None
+    reference: object | None = None
+    groups: Collection[object] | None = None
+
+
 def read_design(
-    dataset: Dataset,
-    source: Source,
-    groupby: str,
-    *,
-    replicate_key: str | None,
-    groups: Collection[object] | None,
-    reference: object | None,
-    min_cells: int,
-    among: np.ndarray | None = None,
+    dataset: Dataset, source: Source, grouping: Grouping, min_cells: int, among: np.ndarray | None = None
 ) -> StudyDesign:
     """Check and extract the design, for the cells `among` if they are given.
 
     Without a `replicate_key`, each sample is a replicate. One that holds several groups in separate pieces of tissue,
     as a tissue microarray does, is a replicate for each piece.
     """
-    adata = dataset.adata
+    adata, groupby, replicate_key, reference = (
+        dataset.adata,
+        grouping.groupby,
+        grouping.replicate_key,
+        grouping.reference,
+    )
     codes = read_categories(adata, groupby, argument="groupby")[0] if adata.n_obs else np.empty(0, dtype=int)
-    members = choose_groups(adata, groupby, groups, reference, min_cells=min_cells, among=among)
+    members = choose_groups(adata, groupby, grouping.groups, reference, min_cells=min_cells, among=among)
     samples, names = read_samples(adata, source.library_key)
     if replicate_key == SAMPLE and OWN_SAMPLE in adata.obs.columns:
         replicate_key = OWN_SAMPLE
@@ -122,7 +132,7 @@ def read_categories(adata: AnnData, key: str, *, argument: str) -> tuple[np.ndar
             f"`{argument}`: `adata.obs[{key!r}]` has {len(names):,} different labels, and must have from 1 to "
             f"{most:,}. Choose another column."
         )
-        raise ValueError(msg)
+        raise Refusal(msg)
     return codes, names
 
 
@@ -170,3 +180,79 @@ def _warn_of_donors(adata: AnnData, replicates: np.ndarray, groupby: str) -> Non
                 f"`adata.obs[{key!r}]` seems to name {len(names)} animals or patients, who are not the replicates of "
                 f"this comparison. If it does, pass `replicate_key={key!r}`."
             )
+
+
+@dataclass(frozen=True)
+class Group:
+    """The cells of one group, as a tissue of their own."""
+
+    name: str
+    cells: np.ndarray
+    varies: np.ndarray
+    """For each compared gene, whether it varies in this group. `tissue` holds only those that do."""
+    tissue: Tissue
+
+
+def choose_groups(
+    adata: AnnData,
+    groupby: str,
+    groups: Collection[object] | None,
+    reference: object | None,
+    *,
+    min_cells: int,
+    among: np.ndarray | None = None,
+) -> dict[str, np.ndarray]:
+    """The cells of each group that is large enough, with any `reference` first. Unlabelled cells are in no group."""
+    codes, names = read_labels(adata, groupby, argument="groupby", allow_missing=True)
+    if among is not None:
+        codes = np.where(np.isin(np.arange(len(codes)), among), codes, -1)
+    if groups is not None and not pd.api.types.is_list_like(groups):
+        groups = [groups]
+    wanted = [*([] if reference is None else [reference]), *(names if groups is None else groups)]
+    cells = {name: np.flatnonzero(codes == find_group(names, name)) for name in map(str, wanted)}
+    small = {name: len(members) for name, members in cells.items() if len(members) < min_cells}
+    if reference is not None and str(reference) in small:
+        msg = f"The reference {str(reference)!r} has under {min_cells} cells. Choose another, or lower `min_cells`."
+        raise Refusal(msg)
+    kept = {name: members for name, members in cells.items() if name not in small}
+    if len(kept) < 2:
+        msg = (
+            f"At least two groups of {min_cells} cells or more are needed, but `adata.obs[{groupby!r}]` gives "
+            f"{first_few(kept)}; too small: {first_few(small)}. Check `groupby` and `groups`, or lower `min_cells`."
+        )
+        raise Refusal(msg)
+    if small:
+        warn(f"Left out groups that are too small, with under {min_cells} cells: {first_few(small, 30)}.")
+    return kept
+
+
+def find_group(names: pd.Index, name: object) -> int:
+    """The position of a group."""
+    if str(name) not in names:
+        msg = f"There is no group {str(name)!r}. The groups are {first_few(names, 20)}.{closest([name], names)}"
+        raise KeyError(msg)
+    return names.get_loc(str(name))
+
+
+def read_group(tissue: Tissue, genes: pd.Index, name: str, cells: np.ndarray, *, n_jobs: int | None) -> Group:
+    """These cells of a validated tissue, without the genes that are constant among them."""
+    expression = tissue.expression.subset(cells=cells)
+    samples = np.unique(tissue.samples[cells], return_inverse=True)[1]
+    check_group_layout(tissue.coordinates[cells], samples, name)
+    varies = survey(expression.with_scaling(None), samples, n_jobs=n_jobs).varies
+    if varies.sum() < 2:
+        msg = f"Fewer than two genes vary within the samples of the group {name!r}. Leave it out of `groups`."
+        raise Refusal(msg)
+    if not varies.all():
+        warn(f"The genes {first_few(genes[~varies])} are constant in {name!r}, so their edges are not compared there.")
+    expression = expression.subset(genes=np.flatnonzero(varies))
+    sizes = None if tissue.size_factors is None else tissue.size_factors[cells]
+    own = replace(
+        tissue,
+        expression=expression,
+        coordinates=tissue.coordinates[cells],
+        samples=samples,
+        covariates=tissue.covariates[cells],
+        size_factors=sizes,
+    )
+    return Group(name, cells, varies, own)

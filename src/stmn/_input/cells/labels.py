@@ -1,8 +1,9 @@
-"""Columns of `obs` that describe the cells: samples, other groups, and covariates."""
+"""Columns of `obs` that describe the cells: samples, other groups, covariates, and the labels of `restrict_to`."""
 
 from __future__ import annotations
 
 import logging
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
@@ -10,8 +11,8 @@ import pandas as pd
 from anndata.utils import make_index_unique
 from natsort import index_natsorted
 
-from stmn._input.cells.column_names import ANNOTATION_NAME, QUALITY_NAME, SAMPLE_NAME
-from stmn._input.checks.limits import MAX_COVARIATES, MAX_MAGNITUDE, check_fits_in_memory
+from stmn._input.cells.usual_columns import ANNOTATION_NAME, QUALITY_NAME, SAMPLE_NAME
+from stmn._input.checks.arguments import MAX_COVARIATES, MAX_MAGNITUDE, check_fits_in_memory
 from stmn._input.checks.messages import first_few, warn
 from stmn._input.container import read_column
 
@@ -94,10 +95,18 @@ def read_covariates(
 ) -> tuple[np.ndarray, pd.Index]:
     """Cells × covariates and their names, with an indicator for each level of a column that is not a quantity.
 
-    `fitted` are the names that a stored fit got from here, so that each column is read as it was then.
+    A key of `obsm` gives all of its columns. `fitted` are the names that a stored fit got from here, so that each
+    column is read as it was then.
     """
-    blocks, names = [np.empty((adata.n_obs, 0))], []
+    blocks = [np.empty((adata.n_obs, 0))]
+    names: list[str] = []
     for key in keys:
+        if isinstance(key, str) and key in adata.obsm and key not in adata.obs.columns:
+            table = pd.DataFrame(adata.obsm[key]).astype(np.float64)
+            _refuse_missing(adata, ~(np.abs(table.to_numpy()) <= MAX_MAGNITUDE).all(axis=1), key, "covariates")
+            blocks.append(table.to_numpy())
+            names.extend(f"{key}={column}" for column in table.columns)
+            continue
         column = read_column(adata, "obs", key, argument="covariates").infer_objects()
         if pd.api.types.is_any_real_numeric_dtype(column.dtype) or pd.api.types.is_bool_dtype(column.dtype):
             values = column.to_numpy(dtype=np.float64, na_value=np.nan)
@@ -157,3 +166,49 @@ def _refuse_missing(adata: AnnData, missing: np.ndarray, key: str, argument: str
             f"{first_few(adata.obs_names[missing])}. Fill in the values or remove these cells."
         )
         raise ValueError(msg)
+
+
+@dataclass(frozen=True)
+class Restriction:
+    """Some labels of the column `key`."""
+
+    key: str
+    chosen: list[str]
+    labels: np.ndarray
+    """Each cell's place in `names`, or -1."""
+    names: pd.Index
+
+    @property
+    def is_inside(self) -> np.ndarray:
+        """Whether each cell has one of the chosen labels."""
+        return np.isin(self.labels, self.names.get_indexer(self.chosen))
+
+    def split(self, parts: np.ndarray) -> tuple[np.ndarray, pd.Index]:
+        """The labels of all cells and their names, once those inside are in `parts`. Names are made as in Scanpy."""
+        new = [f"{'-'.join(self.chosen)},{part}" for part in range(parts.max() + 1)]
+        is_chosen = self.names.isin(self.chosen)
+        if len(taken := self.names[~is_chosen & self.names.isin(new)]):
+            msg = f"`restrict_to`: the parts would be named like the labels {first_few(taken)}. Rename those first."
+            raise ValueError(msg)
+        kept, first = list(self.names[~is_chosen]), int(is_chosen.argmax())
+        names = pd.Index([*kept[:first], *new, *kept[first:]])
+        labels = np.append(names.get_indexer(self.names), -1)[self.labels]
+        labels[self.is_inside] = first + parts
+        return labels, names
+
+
+def read_restriction(adata: AnnData, restrict_to: object) -> Restriction:
+    """Check a pair of a column of `obs` and one or more of its labels."""
+    if not isinstance(restrict_to, tuple | list) or len(restrict_to) != 2:
+        msg = (
+            "`restrict_to` must be a column of `adata.obs` and a list of its labels, such as "
+            f"`('stmn_domain', ['0'])`, not {restrict_to!r}."
+        )
+        raise TypeError(msg)
+    key, wanted = restrict_to
+    labels, names = read_labels(adata, key, argument="restrict_to", allow_missing=True)
+    chosen = list(dict.fromkeys(map(str, wanted if pd.api.types.is_list_like(wanted) else [wanted])))
+    if (missing := [name for name in chosen if name not in names]) or not chosen:
+        msg = f"`restrict_to`: choose among the labels {first_few(names, 20)} of {key!r}, not {first_few(missing)}."
+        raise ValueError(msg)
+    return Restriction(key, chosen, labels, names)

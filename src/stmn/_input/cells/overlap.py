@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
-from stmn._input.cells.column_names import ANNOTATION_NAME, BATCH_NAME, FIELD_NAME, QUALITY_NAME, SAMPLE_NAME
 from stmn._input.cells.labels import read_labels, sample_columns
+from stmn._input.cells.usual_columns import ANNOTATION_NAME, BATCH_NAME, FIELD_NAME, QUALITY_NAME, SAMPLE_NAME
 from stmn._input.checks.messages import warn
 from stmn._input.container import read_column
 

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 
-from stmn._input.checks.arguments import check_choice, check_count
-from stmn._input.checks.limits import MAX_NEIGHBORS, check_fits_in_memory
+from stmn._input.checks.arguments import MAX_NEIGHBORS, check_choice, check_count, check_fits_in_memory
 from stmn._model.types import Settings
 
 _TRACED_QUANTITIES = 10  # an upper bound
@@ -15,15 +14,13 @@ _TRACED_QUANTITIES = 10  # an upper bound
 
 def read_settings(
     *,
-    prior: Literal["kernel", "paper"],
-    method: Literal["vi", "gibbs", "map"],
-    center: bool,
-    n_neighbors: int,
-    n_iter: int | None,
-    n_burnin: int | None,
-    n_chains: int,
-    n_jobs: int | None,
-    client: Any,
+    prior: Literal["kernel", "paper"] = "kernel",
+    method: Literal["vi", "gibbs", "map"] = "vi",
+    center: bool = True,
+    n_neighbors: int = 10,
+    n_iter: int | None = None,
+    n_burnin: int | None = None,
+    n_chains: int = 1,
     spatial_mean: bool,
     store_obsp: bool = True,
 ) -> Settings:
@@ -36,7 +33,7 @@ def read_settings(
             raise TypeError(msg)
     check_count("n_neighbors", n_neighbors, least=1, most=MAX_NEIGHBORS)
     check_count("n_chains", n_chains, least=1)
-    for name, value, least in (("n_iter", n_iter, 1), ("n_burnin", n_burnin, 0), ("n_jobs", n_jobs, -1)):
+    for name, value, least in (("n_iter", n_iter, 1), ("n_burnin", n_burnin, 0)):
         if value is not None:
             check_count(name, value, least=least)
     settings = Settings(
@@ -52,8 +49,6 @@ def read_settings(
     )
     if method == "gibbs":
         _check_sampler(settings)
-    if client is not None:
-        _check_client(client, settings)
     return settings
 
 
@@ -63,17 +58,3 @@ def _check_sampler(settings: Settings) -> None:
         raise ValueError(msg)
     shape = (int(settings.n_chains) * int(settings.iterations), _TRACED_QUANTITIES)
     check_fits_in_memory(shape, what="The trace", remedy="Lower `n_iter` or `n_chains`.")
-
-
-def check_client(client: Any) -> None:
-    """Refuse anything but a Dask client or `None`."""
-    if client is not None and not (hasattr(client, "submit") and hasattr(client, "scatter")):
-        msg = f"`client` must be a `dask.distributed.Client`, not {type(client).__name__}."
-        raise TypeError(msg)
-
-
-def _check_client(client: Any, settings: Settings) -> None:
-    check_client(client)
-    if settings.method == "gibbs":
-        msg = "`client` does not go with `method='gibbs'`, whose sweeps are too short to share out. Use `method='vi'`."
-        raise ValueError(msg)

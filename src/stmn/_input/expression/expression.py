@@ -15,10 +15,9 @@ from stmn._compute.block_sizes import HEAVY_TASK_CELLS
 from stmn._counts.normalization import size_factors
 from stmn._input.cells.labels import read_samples
 from stmn._input.expression.gene_checks import count_detections, survey, unmeasured_genes
-from stmn._input.expression.matrix import find_matrix, take_cells, take_genes
-from stmn._input.expression.normalization import find_normalization, scan_matrix
+from stmn._input.expression.matrix import find_matrix, take_cells, take_genes, take_sparse
+from stmn._input.expression.normalization import find_normalization, scan_matrix, stored_log_base
 from stmn._input.expression.on_workers import place_samples
-from stmn._input.expression.sparse import take_sparse
 from stmn._input.genes.choice import gene_names, refuse_non_finite
 from stmn._input.genes.symbols import mask_by_name
 
@@ -81,7 +80,11 @@ class Expression:
     @cached_property
     def normalization(self) -> Normalization:
         """What the values are, and how to bring them to the scale of the fit. The first use tells the user."""
-        return find_normalization(self)
+        return self.look_at_values()
+
+    def look_at_values(self, depth: np.ndarray | None = None, *, quiet: bool = False) -> Normalization:
+        """`normalization`, found anew. A `depth` stands in for `depth_key`."""
+        return find_normalization(self.adata, self.source, self.samples, self.totals, depth, quiet=quiet)
 
     def with_normalization(self, normalization: Normalization) -> Expression:
         """The same values under a normalisation that is known already, such as that of a stored fit."""
@@ -92,7 +95,9 @@ class Expression:
     def totals(self, form: Form | None) -> CellTotals:
         """Each cell's total over all genes, if the values have this form. Without one, it is recognised."""
         if ("totals", form) not in self._findings:
-            self._findings["totals", form] = scan_matrix(self, form)
+            self._findings["totals", form] = scan_matrix(
+                self.matrix, form, stored_log_base(self.adata), self.n_jobs, self.client
+            )
         return self._findings["totals", form]
 
     def resolve_mask(self, mask_var: GeneChoice, gene_symbols: str | None = None) -> GeneChoice:

@@ -1,4 +1,4 @@
-"""Expression in any container, as `Rows`."""
+"""Expression in any container, as `Rows` or `SparseRows`."""
 
 from __future__ import annotations
 
@@ -11,8 +11,10 @@ from scipy import sparse
 from stmn._compute import slices
 from stmn._compute.block_sizes import CHUNK_VALUES
 from stmn._compute.workers import as_computed
+from stmn._input.checks.arguments import MAX_MAGNITUDE
 from stmn._input.checks.messages import first_few
 from stmn._matrix import Rows, spool
+from stmn._matrix.sparse_rows import gather_rows
 
 if TYPE_CHECKING:
     from collections.abc import Callable, Iterator
@@ -20,6 +22,9 @@ if TYPE_CHECKING:
     from anndata import AnnData
     from dask.delayed import Delayed
     from distributed import Client
+
+    from stmn._matrix.rows import LogScaling, Rows
+    from stmn._matrix.sparse_rows import SparseRows
 
 _Result = TypeVar("_Result")
 
@@ -191,3 +196,38 @@ def _side_by_side(pieces: list[Rows], owners: np.ndarray) -> Rows:
     cells = np.arange(pieces[0].shape[0])
     joined = sparse.hstack([_as_csr(piece.detach(cells).matrix) for piece in pieces], format="csr")
     return Rows(joined, np.argsort(np.argsort(owners, kind="stable")))
+
+
+def take_sparse(
+    matrix: Any, genes: np.ndarray, scaling: LogScaling | None, samples: np.ndarray, client: Client | None
+) -> tuple[SparseRows, np.ndarray]:
+    """These columns under `scaling`, in one pass, and which of them are not finite. NaN throughout a sample is zero."""
+    n_samples = samples.max() + 1
+    n_missing, is_refused = np.zeros((n_samples, len(genes)), dtype=np.int32), np.zeros(len(genes), dtype=bool)
+
+    def blocks() -> Iterator[tuple[int, sparse.csr_matrix]]:
+        for start, block in map_chunks(matrix, genes, _single_precision, client):
+            if scaling is not None:
+                factors = scaling.factors[start : start + block.shape[0]].astype(np.float32)
+                with np.errstate(all="ignore"):
+                    scaling.apply(block.data, np.repeat(factors, np.diff(block.indptr)))
+            bad = np.flatnonzero(~(np.abs(block.data) <= MAX_MAGNITUDE))
+            cells = start + np.searchsorted(block.indptr, bad, side="right") - 1
+            np.add.at(n_missing, (samples[cells], block.indices[bad]), 1)
+            is_refused[block.indices[bad[~np.isnan(block.data[bad])]]] = True
+            block.data[bad] = 0
+            yield start, block
+
+    on_disk = not sparse.issparse(matrix) and len(samples) * len(genes) > CHUNK_VALUES
+    expression = gather_rows(blocks(), (len(samples), len(genes)), on_disk=on_disk)
+    is_lacking = n_missing == np.bincount(samples)[:, None]
+    is_refused |= ((n_missing > 0) & ~is_lacking).any(axis=0) | is_lacking.all(axis=0)
+    return expression, is_refused
+
+
+def _single_precision(_start: int, run: Rows) -> sparse.csr_matrix:
+    values = run.detach(np.arange(run.shape[0])).matrix
+    with np.errstate(over="ignore"):
+        block = sparse.csr_matrix(values.astype(np.float32, copy=False))
+    block.sum_duplicates()
+    return block

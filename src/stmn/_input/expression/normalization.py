@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 import re
 from collections import Counter
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -20,11 +20,12 @@ from stmn._input.container import read_column
 from stmn._input.expression.matrix import is_random_access, map_chunks, take_cells, take_genes
 
 if TYPE_CHECKING:
-    from collections.abc import Iterator
+    from collections.abc import Callable, Iterator
 
     from anndata import AnnData
+    from distributed import Client
 
-    from stmn._input.expression.expression import Expression
+    from stmn._input.source import Source
 
 _TOTAL_NAME = re.compile(r"total|count|umi|depth|transcripts|molecules|size_?factor|lib.*size|^sum$", re.I)
 _TAKE_LOGS = "take logs first, with `sc.pp.log1p(adata)`, or pass the raw counts"
@@ -37,17 +38,22 @@ _FOUND = {
 
 
 def find_normalization(
-    expression: Expression, *, depth: np.ndarray | None = None, quiet: bool = False
+    adata: AnnData,
+    source: Source,
+    samples: np.ndarray,
+    totals: Callable[[Form | None], CellTotals],
+    depth: np.ndarray | None,
+    *,
+    quiet: bool,
 ) -> Normalization:
-    """Look at every gene of every cell once, and say what was found. A `depth` stands in for `depth_key`."""
-    adata, source = expression.adata, expression.source
+    """What the values are, from the `totals` that they have in each form. A `depth` stands in for `depth_key`."""
     if source.values == "as_is":
         return Normalization()
     if depth is None and source.depth_key is not None:
         depth = _read_depth(adata, source.depth_key)
-    found = expression.totals(RAW_COUNTS if source.values == "counts" else None)
+    found = totals(RAW_COUNTS if source.values == "counts" else None)
     if source.values != "auto":
-        found = _as_declared(expression, found)
+        found = _as_declared(adata, source, totals, found)
     elif not _holds_everywhere(found):
         found = CellTotals(
             Form(is_unlogged=found.form.is_raw) if found.form.is_known else found.form, *np.empty((2, 0))
@@ -56,7 +62,7 @@ def find_normalization(
     if found.form.is_known:
         if depth is not None and (is_lost := (depth == 0) & (found.totals > 0)).any():
             _refuse_depth(adata, source.depth_key, is_lost, "0, although they have counts,")
-        result = normalize(found, expression.samples, depth, _possible_totals(adata))
+        result = normalize(found, samples, depth, _possible_totals(adata))
     else:
         result = Normalization("as_is", None if depth is None else size_factors(depth))
     if not quiet:
@@ -64,21 +70,20 @@ def find_normalization(
     return result
 
 
-def scan_matrix(expression: Expression, form: Form | None) -> CellTotals:
+def scan_matrix(
+    matrix: Any, form: Form | None, base: float | None, n_jobs: int | None, client: Client | None
+) -> CellTotals:
     """Total every cell in one pass, after recognising the form of the values if it is not given."""
-    matrix, base = expression.matrix, _stored_log_base(expression.adata)
     genes = np.arange(matrix.shape[1])
     if getattr(matrix, "format", None) == "csc":  # every run of cells takes a pass, so the runs are long
         runs = slices(matrix.shape[0], max(64 * CHUNK_VALUES // len(genes), 1))
         parts = ((run.start, take_cells(matrix, np.arange(run.start, run.stop))) for run in runs)
         by_start = {start: scan_cells(part, form, log_base=base) for start, part in parts}
     elif is_random_access(matrix):
-        with Threads(expression.n_jobs) as threads:
+        with Threads(n_jobs) as threads:
             return scan_cells(take_genes(matrix, genes), form, log_base=base, mapper=threads.map)
     else:
-        by_start = dict(
-            map_chunks(matrix, genes, lambda _, run: scan_cells(run, form, log_base=base), expression.client)
-        )
+        by_start = dict(map_chunks(matrix, genes, lambda _, run: scan_cells(run, form, log_base=base), client))
     chunks = [by_start[start] for start in sorted(by_start)]
     votes: Counter[Form] = Counter()
     for chunk in chunks:
@@ -87,7 +92,7 @@ def scan_matrix(expression: Expression, form: Form | None) -> CellTotals:
     if not usual.is_known:
         return CellTotals(usual, *np.empty((2, 0)))
     if len(votes) > 1:  # a chunk of few cells, or of empty ones, may not show the form
-        return scan_matrix(expression, usual)
+        return scan_matrix(matrix, usual, base, n_jobs, client)
     totals, units = (np.concatenate(parts) for parts in zip(*((c.totals, c.units) for c in chunks), strict=True))
     return CellTotals(usual, totals, units)
 
@@ -101,23 +106,24 @@ def _holds_everywhere(found: CellTotals) -> bool:
     return np.isfinite(found.units[found.totals > 0]).mean() >= LEAST_SHARE
 
 
-def _as_declared(expression: Expression, found: CellTotals) -> CellTotals:
+def _as_declared(
+    adata: AnnData, source: Source, totals: Callable[[Form | None], CellTotals], found: CellTotals
+) -> CellTotals:
     """Take the user's word for the values, unless they cannot be what it says."""
-    adata, source = expression.adata, expression.source
     if source.values == "log_normalized":
         if found.form.is_raw or found.form.is_unlogged or (found.form.is_known and not found.form.log_scale):
             msg = "`values='log_normalized'`, but the expression has not been logged. Use `values='auto'`."
             raise ValueError(msg)
         if not _holds_everywhere(found):
-            form = Form(float(np.log(_stored_log_base(adata) or np.e)), has_fixed_total=True)
-            found = expression.totals(form)
+            form = Form(float(np.log(stored_log_base(adata) or np.e)), has_fixed_total=True)
+            found = totals(form)
     if (is_negative := np.isnan(found.totals)).any():
         msg = (
             f"`values={source.values!r}`, but the cells {first_few(adata.obs_names[is_negative])} have negative "
             "values, as after scaling. Set `layer` or `use_raw` to the counts, or use `values='auto'`."
         )
         raise ValueError(msg)
-    if source.values == "counts" and not _holds_everywhere(found) and not expression.totals(None).form.is_fractional:
+    if source.values == "counts" and not _holds_everywhere(found) and not totals(None).form.is_fractional:
         warn("`values='counts'`, but the expression is not whole numbers. If it is normalised, use `values='auto'`.")
     return found
 
@@ -171,6 +177,7 @@ def _possible_totals(adata: AnnData) -> Iterator[np.ndarray]:
                     yield values
 
 
-def _stored_log_base(adata: AnnData) -> float | None:
+def stored_log_base(adata: AnnData) -> float | None:
+    """The base that Scanpy's `log1p` noted, if it was not e."""
     record = adata.uns.get("log1p")
     return float(base) if isinstance(record, dict) and (base := record.get("base")) else None

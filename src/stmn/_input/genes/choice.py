@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, Literal, TypeAlias
 import numpy as np
 import pandas as pd
 
-from stmn._input.checks.limits import MAX_GENES
+from stmn._input.checks.arguments import MAX_GENES
 from stmn._input.checks.messages import closest, first_few
 from stmn._input.container import read_column
+from stmn._notes import Refusal
 
 if TYPE_CHECKING:
     from collections.abc import Collection
@@ -74,7 +75,7 @@ def refuse_non_finite(genes: pd.Index) -> None:
             f"The expression is NaN, infinite or absurdly large for the genes {first_few(genes)}. "
             "Replace these values, or remove the genes or cells that have them."
         )
-        raise ValueError(msg)
+        raise Refusal(msg)
 
 
 def find(names: pd.Index, wanted: Collection, *, kind: Literal["obs", "var"], argument: str) -> np.ndarray:
@@ -103,7 +104,7 @@ def refuse_repeated(names: pd.Index, chosen: pd.Index, *, kind: Literal["obs", "
             f"{first_few(repeated)} occur more than once in `adata.{kind}_names`. "
             f"Call `adata.{kind}_names_make_unique()` first."
         )
-        raise ValueError(msg)
+        raise Refusal(msg)
 
 
 def _read_mask(adata: AnnData, key: str) -> np.ndarray:

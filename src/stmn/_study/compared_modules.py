@@ -18,7 +18,7 @@ from stmn._stats.significance import q_values
 from stmn._store.fit import FIT, read_gene_fit
 from stmn._store.modules import read_module_table
 from stmn._store.records import result_keys
-from stmn.tl._pseudobulk import compare_strata
+from stmn._study.pseudobulk import compare_strata
 
 if TYPE_CHECKING:
     import pandas as pd

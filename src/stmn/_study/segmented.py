@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
@@ -13,27 +13,23 @@ from stmn._cell_types.own_genes import Verdict, count_weights, judge_genes
 from stmn._compute import Threads, in_cell_order, progress_bar, split_by_sample
 from stmn._compute.per_sample import LocalSamples
 from stmn._counts.normalization import size_factors
-from stmn._input.cells.labels import read_labels
-from stmn._input.checks.arguments import check_n_jobs
-from stmn._input.checks.settings import check_client
-from stmn._input.genes.choice import refuse_repeated
-from stmn._input.source import Source
+from stmn._input.cells.labels import read_covariates, read_labels
 from stmn._input.tissue import read_layout
 from stmn._matrix.by_sample import rows_by_sample
 from stmn._model.types import Settings, Tissue
+from stmn._notes import Refusal
 from stmn._store.fingerprints import digest
-from stmn.tl._fitting import fit_network
+from stmn._study.fitting import fit_network
 
 if TYPE_CHECKING:
     import pandas as pd
-    from distributed import Client
 
     from stmn._cell_types.spillover import Spillover
     from stmn._compute.per_sample import PerSample
-    from stmn._input.dataset import Dataset
     from stmn._input.expression.expression import Expression
     from stmn._matrix import Rows
-    from stmn.tl._fitting import Fitted
+    from stmn._study.call import Call
+    from stmn._study.fitting import Fitted
 
 N_FITTED_GENES, FEWEST_FITTED_GENES = 300, 3
 TYPE_SETTINGS = Settings(store_obsp=False, spatial_mean=True)
@@ -41,25 +37,11 @@ _MOST_TYPES = 500
 _MOST_CELLS_FOR_ONE_THREAD, _BYTES_OF_A_FIT = 8000, 10**8  # small fits gain more from running side by side
 
 
-def open_counts(dataset: Dataset, source: Source, *, n_jobs: int | None, client: Client | None = None) -> Expression:
-    """The expression that `source` names, once it is known to have counts behind it."""
-    check_n_jobs(n_jobs)
-    check_client(client)
-    expression = dataset.expression(source, n_jobs=n_jobs, client=client)
-    refuse_repeated(expression.genes, expression.genes, kind="var")
-    if not expression.normalization.has_counts:
-        msg = (
-            "This needs counts of molecules, and the expression is neither counts nor log-normalised counts. "
-            "Set `layer` or `use_raw` to the counts."
-        )
-        raise ValueError(msg)
-    return expression
-
-
 @dataclass
 class Segmented:
     """A checked study. Whatever takes long is worked out on first use, and kept for the length of the user's call."""
 
+    call: Call
     expression: Expression
     cell_type_key: str
     coordinates: np.ndarray
@@ -71,29 +53,31 @@ class Segmented:
     """By type and number of genes."""
 
     @classmethod
-    def open(
-        cls, dataset: Dataset, cell_type_key: str, source: Source, *, n_jobs: int | None, client: Client | None = None
-    ) -> Segmented:
+    def open(cls, call: Call, cell_type_key: str) -> Segmented:
         """Check the input."""
-        if (asked := (cell_type_key, repr(source), n_jobs, client)) not in dataset.shared:
+        dataset, source = call.dataset, call.source
+        if (asked := (cell_type_key, repr(source), call.n_jobs, call.client)) not in dataset.shared:
             types, names = read_labels(dataset.adata, cell_type_key, argument="cell_type_key", allow_missing=True)
             if not 0 < len(names) <= min(_MOST_TYPES, len(types) / 2):
                 msg = (
                     f"`cell_type_key`: `adata.obs[{cell_type_key!r}]` has {len(names):,} different labels for "
                     f"{len(types):,} cells. Name a column of cell types, or make one with `stmn.tl.cell_types`."
                 )
-                raise ValueError(msg)
-            expression = open_counts(dataset, source, n_jobs=n_jobs, client=client)
+                raise Refusal(msg)
+            expression = call.counts()
             coordinates, samples, _ = read_layout(dataset, source.spatial_key, source.library_key)
-            dataset.shared[asked] = cls(expression, cell_type_key, coordinates, samples, types, names)
+            dataset.shared[asked] = cls(call, expression, cell_type_key, coordinates, samples, types, names)
         return dataset.shared[asked]
 
     @property
     def params(self) -> dict[str, Any]:
         """Where the input is, to store with a result."""
-        source = self.expression.source
-        where = {name: getattr(source, name) for name in ("layer", "use_raw", "spatial_key", "library_key")}
-        return {"cell_type_key": self.cell_type_key, **where}
+        return {"cell_type_key": self.cell_type_key, **asdict(self.call.source)}
+
+    @cached_property
+    def covariates(self) -> np.ndarray:
+        """Cells × the user's covariates."""
+        return read_covariates(self.call.adata, self.call.source.covariates)[0]
 
     @cached_property
     def fingerprint(self) -> str:
@@ -141,7 +125,7 @@ class Segmented:
             self.counts.subset(cells=cells, genes=genes).with_scaling(scaling),
             self.coordinates[cells],
             np.unique(self.samples[cells], return_inverse=True)[1],
-            sums[:, 1:] / sums.sum(axis=1, keepdims=True),
+            np.hstack([sums[:, 1:] / sums.sum(axis=1, keepdims=True), self.covariates[cells]]),
             sizes,
             "counts",
             float(totals.sum() / sizes.sum()),
@@ -150,7 +134,7 @@ class Segmented:
         return TypeTissue(cells, verdicts, tissue)
 
     def fit_types(
-        self, spillover: Spillover, min_cells: int, n_genes: int, progress: bool | None
+        self, spillover: Spillover, min_cells: int, n_genes: int
     ) -> tuple[dict[int, tuple[TypeTissue, Fitted]], list[str]]:
         """The fit of every type that can have one, and for each type the reason why it cannot, or nothing."""
         sizes = np.bincount(self.types + 1)[1:]
@@ -160,13 +144,13 @@ class Segmented:
         def attempt(cell_type: int, n_jobs: int | None) -> None:
             try:
                 fits[cell_type] = self.fit(spillover, cell_type, n_genes, n_jobs)
-            except ValueError as error:
+            except Refusal as error:
                 reasons[cell_type] = str(error).rstrip(".")
             bar.update(sizes[cell_type])
 
         chosen = [own for own in np.argsort(-sizes, kind="stable").tolist() if sizes[own] >= min_cells]
         small = [own for own in chosen if sizes[own] <= _MOST_CELLS_FOR_ONE_THREAD and self.expression.client is None]
-        with progress_bar("Fitting cell types", total=int(sizes[chosen].sum()), show=progress) as bar:
+        with progress_bar("Fitting cell types", total=int(sizes[chosen].sum()), show=self.call.progress) as bar:
             for cell_type in chosen[: len(chosen) - len(small)]:
                 attempt(cell_type, self.expression.n_jobs)
             with Threads(self.expression.n_jobs) as threads:
@@ -176,13 +160,13 @@ class Segmented:
                 f"No cell type can be fitted. For the largest, {self.names[sizes.argmax()]!r}, "
                 f"{reasons[sizes.argmax()]}. Use broader types in `cell_type_key`, or lower `min_cells`."
             )
-            raise ValueError(msg)
+            raise Refusal(msg)
         return dict(sorted(fits.items())), reasons
 
     def fit(
         self, spillover: Spillover, cell_type: int, n_genes: int = N_FITTED_GENES, n_jobs: int | None = None
     ) -> tuple[TypeTissue, Fitted]:
-        """Fit the model within one type, or raise a `ValueError` whose message is the reason."""
+        """Fit the model within one type, or raise a `Refusal` whose message is the reason."""
         if (cell_type, n_genes) not in self.fits:
             own, rng = self.within(spillover, cell_type, n_genes), np.random.default_rng(0)
             n_jobs, name = n_jobs or self.expression.n_jobs, self.names[cell_type]
@@ -212,7 +196,7 @@ class TypeTissue:
         """`tissue` with only the genes that are fitted."""
         if self.tissue is None:
             msg = f"under {FEWEST_FITTED_GENES} genes are both its own and seen in enough cells"
-            raise ValueError(msg)
+            raise Refusal(msg)
         genes = np.flatnonzero(self.verdicts[self.own_genes] == Verdict.FITTED)
         return replace(self.tissue, expression=self.tissue.expression.subset(genes=genes))
 

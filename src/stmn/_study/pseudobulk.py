@@ -12,9 +12,10 @@ from stmn._compute import Threads, progress_bar, slices, split_by_sample
 from stmn._compute.block_sizes import TASK_CELLS
 from stmn._genes.differences import compare_counts, size_factors
 from stmn._input.cells.design import read_categories
-from stmn._input.checks.limits import check_fits_in_memory
+from stmn._input.checks.arguments import check_fits_in_memory
 from stmn._matrix.by_sample import rows_by_sample
 from stmn._matrix.group_sums import group_sums
+from stmn._notes import Refusal
 from stmn._store.gene_comparison import EVERY_CELL, GeneComparison
 
 if TYPE_CHECKING:
@@ -60,7 +61,7 @@ def compare_strata(
             f"No replicate has {min_cells} cells. Check that `replicate_key` names samples or donors, or lower "
             "`min_cells`."
         )
-        raise ValueError(msg)
+        raise Refusal(msg)
 
     names = expression.genes[genes][tested]
     changes, p_values = np.full((2, len(strata), len(design.contrasts), len(names)), np.nan)

@@ -1,4 +1,4 @@
-"""The gene programs behind the spatial domains."""
+"""The patterns behind the domains, and the curves from which their numbers were chosen."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from stmn._docs import doc_params
 from stmn._input.dataset import unwrap
 from stmn._input.genes.symbols import to_symbols
 from stmn._keywords import also_named
-from stmn._store.domains import read_program_scores, read_programs
+from stmn._store.domains import read_program_scores, read_programs, read_selection
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -62,3 +62,14 @@ def program_scores(
 ) -> pd.DataFrame:
     """Cells × programs: the smoothed scores, which are the map of each program."""
     return read_program_scores(unwrap(adata, table_key), key)
+
+
+def domain_selection(
+    adata: AnnData | SpatialData, *, key: str = "stmn_domain", table_key: str | None = None
+) -> pd.DataFrame:
+    """One row for each point of each `curve`: its `value` at a `number` of what is `counted`, and whether `chosen`.
+
+    `sample` is empty where all samples were clustered together. `reason` says where on its curve the chosen number
+    was read, "peak" or "elbow", and is empty if it was not read from the curve.
+    """
+    return read_selection(unwrap(adata, table_key), key)

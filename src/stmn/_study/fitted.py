@@ -10,7 +10,6 @@ import numpy as np
 from stmn._input.cells.labels import read_covariates, read_samples, sample_columns
 from stmn._input.checks.messages import first_few
 from stmn._input.expression.gene_checks import survey
-from stmn._input.expression.normalization import find_normalization
 from stmn._input.genes.choice import find
 from stmn._input.tissue import make_tissue
 from stmn._store.fingerprints import digest
@@ -74,7 +73,7 @@ def read_cell_fit(
     fitted = np.asarray(cells.fingerprints["expression"])
     if (found.fingerprints != fitted).any() and normalization.values == "counts":
         # It is usual to log-normalise later, for figures.
-        normalization = find_normalization(expression, depth=normalization.size_factors, quiet=True)
+        normalization = expression.look_at_values(normalization.size_factors, quiet=True)
         if normalization.values == "log_normalized":
             found = survey(normalization.counts(rows), samples, n_jobs=n_jobs)
     if len(changed := fit.genes[found.fingerprints != fitted]):

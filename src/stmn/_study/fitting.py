@@ -18,12 +18,13 @@ from stmn._model.fit import fit_model
 from stmn._model.inference.diagnostics import MAX_R_HAT, MIN_SAMPLE_SIZE, diagnose_chains
 from stmn._network.edges.network import estimate_network, independent_network
 from stmn._network.pairs import pair_values
+from stmn._notes import Refusal
 
 if TYPE_CHECKING:
     from distributed import Client
 
     from stmn._compute.per_sample import PerSample
-    from stmn._input.cells.groups import Group
+    from stmn._input.cells.design import Group
     from stmn._model.types import Posterior, Settings, Tissue
     from stmn._network.edges.network import Network
 
@@ -83,7 +84,7 @@ def fit_network(
             network, covariance = estimate_network(posterior, tissue, threads, has_spatial_mean=settings.spatial_mean)
         return Fitted(posterior, network, covariance, anatomy)
     except np.linalg.LinAlgError as error:
-        raise ValueError(_BREAKDOWN.format(of=of)) from error
+        raise Refusal(_BREAKDOWN.format(of=of)) from error
 
 
 def fit_group(group: Group, settings: Settings, *, rng: np.random.Generator, n_jobs: int | None) -> Fitted:
@@ -154,7 +155,7 @@ def _check_sound(posterior: Posterior, of: str) -> None:
             f"Too few cells{of} are left to estimate a covariance, once exact copies, the samples' means and "
             "`covariates` are taken out. Use more cells or fewer covariates."
         )
-        raise ValueError(msg)
+        raise Refusal(msg)
     results = (
         posterior.gene_covariance,
         posterior.pair_inflation,
@@ -162,4 +163,4 @@ def _check_sound(posterior: Posterior, of: str) -> None:
         posterior.cell_correlations.data,
     )
     if not all(np.isfinite(values).all() for values in results):
-        raise ValueError(_BREAKDOWN.format(of=of))
+        raise Refusal(_BREAKDOWN.format(of=of))

@@ -1,4 +1,4 @@
-"""The genes of a figure, by their symbols."""
+"""How figures show genes and categories: by which symbols, and in which colours."""
 
 from __future__ import annotations
 
@@ -8,12 +8,15 @@ from typing import TYPE_CHECKING
 from stmn._input.checks.messages import closest, first_few
 from stmn._input.dataset import unwrap
 from stmn._input.genes.symbols import to_names, to_symbols
+from stmn._store.colors import category_colors, complete_colors, read_group_colors, write_colors
 
 if TYPE_CHECKING:
     from collections.abc import Collection
 
     from anndata import AnnData
     from spatialdata import SpatialData
+
+__all__ = ["category_colors", "group_colors", "remember_colors"]
 
 
 @dataclass(frozen=True)
@@ -49,3 +52,13 @@ def shown_genes(
         msg = f"`genes`: {first_few(missing)} not among the fitted genes.{closest(missing, symbols.values())}"
         raise KeyError(msg)
     return ShownGenes(symbols, list(dict.fromkeys(known[gene] for gene in wanted)))
+
+
+def group_colors(adata: AnnData | SpatialData, key: str, groups: list[str], *, table_key: str | None) -> dict[str, str]:
+    """The colour of each group of the comparison under `key`: that of its label, if the labels have colours."""
+    return dict(zip(groups, complete_colors(groups, read_group_colors(unwrap(adata, table_key), key)), strict=True))
+
+
+def remember_colors(adata: AnnData | SpatialData, key: str, colors: dict[str, str], *, table_key: str | None) -> None:
+    """Leave the colours that were drawn for later figures of any package, as Scanpy's figures do."""
+    write_colors(unwrap(adata, table_key), key, colors)

@@ -1,1 +1,0 @@
-"""The images in `uns["spatial"]`, and which of them lies under a sample."""
