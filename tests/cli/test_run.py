@@ -96,7 +96,7 @@ def test_genes_beyond_the_fit_get_coexpression_and_their_symbols(command, tmp_pa
     flags = ["--n-top-genes", 12, "--gene-symbols", "symbol", "--n-domains", 2]
     run = command("run", tmp_path / "a.h5ad", "-o", tmp_path, *flags)
     assert run.exit_code == 0, run.output
-    assert "among 12 fitted genes" in run.stdout
+    assert "of which 12 were fitted" in run.stdout
     for name, column in [("edges", "gene_1"), ("coexpression", "gene_2"), ("modules", "gene")]:
         genes = pd.read_csv(tmp_path / f"{name}.csv")[column]
         assert genes.str.startswith("'=").all()

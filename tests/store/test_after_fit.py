@@ -13,6 +13,7 @@ from threadpoolctl import threadpool_info
 
 import stmn
 from stmn._input.dataset import Dataset
+from stmn._kinds import FIT, MODULES
 from stmn._store.records import Result, write_result
 from stmn._study.fitted import read_cell_fit
 from tests.calls import READERS, read
@@ -153,8 +154,8 @@ def test_a_new_fit_keeps_the_domains_that_it_adjusts_for(clean):
 
 
 def test_a_result_goes_with_the_column_that_it_came_from(clean):
-    write_result(Dataset(clean), Result("test", "by_domain", {}, derived_from=["obs/stmn_domain"]))
-    write_result(Dataset(clean), Result("test", "by_sample", {}, derived_from=["obs/sample"]))
+    write_result(Dataset(clean), Result(MODULES, "by_domain", {}, derived_from=["obs/stmn_domain"]))
+    write_result(Dataset(clean), Result(MODULES, "by_sample", {}, derived_from=["obs/sample"]))
     refitted = stmn.tl.fit(clean, library_key="sample", copy=True)
     stmn.tl.spectral_domains(clean, n_domains=2)
     for adata in (clean, refitted):
@@ -184,8 +185,8 @@ def test_two_fits_do_not_touch_each_other(clean):
 
 
 def test_a_slot_belongs_to_the_result_that_wrote_it_last(fitted):
-    write_result(Dataset(fitted), Result("test", "first", {}, "stmn", obs={"label": np.zeros(600)}))
-    write_result(Dataset(fitted), Result("test", "second", {}, "other", obs={"label": np.ones(600)}))
+    write_result(Dataset(fitted), Result(MODULES, "first", {}, "stmn", obs={"label": np.zeros(600)}))
+    write_result(Dataset(fitted), Result(MODULES, "second", {}, "other", obs={"label": np.ones(600)}))
     stmn.tl.fit(fitted, library_key="sample")
     assert "first" not in fitted.uns
     assert (fitted.obs["label"] == 1).all()
@@ -207,7 +208,7 @@ def test_a_failure_while_writing_leaves_no_trace(failing, error, clean, contents
     monkeypatch.setattr(mapping, "__setitem__", fail_once)
     obsp = {name: sparse.eye(600, format="csr") for name in ["stmn_factor", "a", "b", "c"]}
     with pytest.raises(error):
-        write_result(Dataset(clean), Result("fit", "stmn", {}, obs={"sample": np.zeros(600)}, obsp=obsp))
+        write_result(Dataset(clean), Result(FIT, "stmn", {}, obs={"sample": np.zeros(600)}, obsp=obsp))
     assert contents(clean) == before
 
 
@@ -263,7 +264,7 @@ def test_the_package_runs_where_nothing_can_be_cached(tmp_path):
     script = (
         "import numba.core.caching as caching; caching.CacheImpl._locator_classes = []\n"
         "import numpy as np, stmn\n"
-        "from stmn._input.dataset import Source\n"
+        "from stmn._input.source import Source\n"
         "from stmn._input.dataset import Dataset\n"
         "from stmn._input.tissue import read_tissue\n"
         "print(read_tissue(Dataset(stmn.datasets.layered_tissue(50, 5)), Source()).tissue.expression.shape)"

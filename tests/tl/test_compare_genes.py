@@ -97,15 +97,15 @@ def test_light_raises_the_immediate_early_genes(shared):
 def test_only_cell_types_are_compared_in_the_counts_free_of_spillover():
     adata = stmn.datasets.segmented_cells(2400, 80, n_types=3, n_samples=4)
     adata.obs["treated"] = adata.obs["sample"].cat.codes >= 2
-    stmn.tl.spillover(adata, "cell_type", library_key="sample")
 
     def changes(**options):
         stmn.tl.compare_genes(adata, "treated", within=[None, "cell_type"], **options)
         table = stmn.get.gene_difference(adata, fdr=1)
         return table.set_index(["within", "gene"])["log2_fold_change"].sort_index()
 
-    adata.layers["measured"] = adata.X
-    default, measured, own = changes(), changes(layer="measured"), changes(layer="stmn_own")
+    measured = changes()
+    stmn.tl.spillover(adata, "cell_type", library_key="sample")
+    default, own = changes(), changes(layer="stmn_own")
     pd.testing.assert_series_equal(default["all"], measured["all"])
     pd.testing.assert_series_equal(default["type_1"], own["type_1"])
     assert (measured - own).abs().groupby("within").max().min() > 0.1

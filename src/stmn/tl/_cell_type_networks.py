@@ -5,12 +5,13 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Literal
 
 import numpy as np
+import pandas as pd
 
 from stmn._cell_types.own_genes import Verdict, judge_genes
 from stmn._compute import Threads, in_cell_order
 from stmn._docs import doc_params
 from stmn._input.checks.arguments import MAX_GENES, check_count, check_positive
-from stmn._input.checks.messages import recording_warnings, warn
+from stmn._input.checks.messages import first_few, recording_warnings, warn
 from stmn._kinds import NETWORKS
 from stmn._matrix.by_sample import rows_by_sample
 from stmn._network.modules import find_modules
@@ -139,13 +140,16 @@ def run_cell_type_networks(
     )
     for cell_type, (_, own_scores) in results.items():
         scores[fits[cell_type][0].cells, : own_scores.shape[1]] = own_scores
-    if left_out := [f"{name!r}, as {reason}" for name, reason in zip(study.names, reasons, strict=True) if reason]:
-        warn(f"Some cell types have no network: {'; '.join(left_out[:30])}.")
+    sizes, reasons_by_name = np.bincount(study.types + 1)[1:], pd.Series(reasons, study.names)
+    if len(small := study.names[sizes < min_cells]):
+        warn(f"The cell types {first_few(small, 30)} are too small for a network, with under {min_cells} cells.")
+    for name, reason in reasons_by_name[(sizes >= min_cells) & (reasons_by_name != "")].items():
+        warn(f"The cell type {name!r} has no network: {reason}.")
     record = {
         "params": study.params | {"min_cells": min_cells, "n_top_genes": n_top_genes, "resolution": float(resolution)},
         "fingerprint": study.fingerprint,
         "genes": study.expression.genes,
-        "types": {"names": study.names, "n_cells": np.bincount(study.types + 1)[1:], "reasons": reasons},
+        "types": {"names": study.names, "n_cells": sizes, "reasons": reasons},
         "verdicts": np.array([judge_genes(spillover, own, n_top_genes) for own in range(len(study.names))]),
         "counts": spillover.counts,
         "own_counts": spillover.own_counts,
