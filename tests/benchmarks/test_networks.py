@@ -12,7 +12,7 @@ def mean_of(scenario, method, n_seeds, **settings):
     return pd.DataFrame([networks.measure(scenario, method, seed=seed, **settings) for seed in range(n_seeds)]).mean()
 
 
-@pytest.mark.parametrize("scenario", [networks.LAYERS_GIVEN if name == "layers" else name for name in SCENARIOS])
+@pytest.mark.parametrize("scenario", [*SCENARIOS, networks.LAYERS_GIVEN])
 def test_independent_genes_are_significant_at_the_nominal_rate(scenario):
     assert 0.03 <= mean_of(scenario, "stmn", 3, n_cells=800, n_genes=30, planted=False)["significant"] <= 0.08
 

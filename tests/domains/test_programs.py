@@ -6,9 +6,10 @@ from scipy.spatial.distance import cdist
 from stmn._compute import Threads
 from stmn._domains.programs import genes, patches
 from stmn._domains.programs.smoothing import clip_outliers
-from stmn._domains.programs.spatial_signal import _SHRINKAGE, _autocorrelation_factors, _principal_axes, find_programs
+from stmn._domains.programs.spatial_signal import _SHRINKAGE, _autocorrelation_factors, find_programs
 from stmn._domains.spatial_expression import SpatialExpression
 from stmn._matrix import Rows
+from stmn._stats.components import principal_axes
 
 N_CELLS, N_GENES = 1200, 12
 POSITIONS = np.random.default_rng(0).random((N_CELLS, 2))
@@ -72,12 +73,12 @@ def test_factors_solve_the_dense_eigenproblem(sample):
 @pytest.mark.parametrize(("n_cells", "most_rows"), [(300, 1000), (60, 1000), (300, 10)])
 def test_principal_components_are_those_of_a_dense_svd(n_cells, most_rows, threads, monkeypatch):
     monkeypatch.setattr("stmn._domains.programs.spatial_signal._CELLS_PER_TASK", 70)
-    monkeypatch.setattr("stmn._domains.programs.spatial_signal._MOST_ROWS_FOR_EXACT_AXES", most_rows)
+    monkeypatch.setattr("stmn._stats.components._MOST_ROWS_FOR_EXACT_AXES", most_rows)
     rng = np.random.default_rng(0)
     values = (rng.normal(size=(300, 3)) * [3, 2, 1] @ rng.normal(size=(3, 80)) + rng.normal(size=(300, 80))).astype("f")
     values, scales = values[:n_cells], rng.uniform(0.5, 1, 80).astype("f")
     left, spreads, _ = np.linalg.svd(values * scales, full_matrices=False)
-    found = values @ _principal_axes(values, scales, 3, threads)
+    found = values @ principal_axes(values, scales, 3, threads)
     np.testing.assert_allclose(np.abs(found), np.abs(left[:, :3] * spreads[:3]), atol=0.02)
 
 

@@ -32,17 +32,26 @@ def smooth(expression, coordinates):
     expression += np.sin(coordinates @ np.random.default_rng(0).normal(0, 12, (2, expression.shape[1])))
 
 
-@pytest.mark.parametrize("change", [None, collinear, far_from_zero, tiny, smooth])
-def test_single_precision_is_used_only_where_it_does_no_harm(change, monkeypatch):
+@pytest.mark.parametrize(
+    ("change", "precision"),
+    [
+        (None, np.float32),
+        (collinear, np.float64),
+        (far_from_zero, np.float64),
+        (tiny, np.float64),
+        (smooth, np.float64),
+    ],
+)
+def test_single_precision_is_used_only_where_it_does_no_harm(change, precision, monkeypatch):
     expression, coordinates = field(700, 8)
     if change:
         change(expression, coordinates)
     tissue, dtypes, update = tissue_of(expression, coordinates), [], variational.update_block
     double = fit(tissue)
-    monkeypatch.setattr(variational, "_FEWEST_VALUES_FOR_SINGLE", 0)
+    monkeypatch.setattr("stmn._model.fit._FEWEST_VALUES_FOR_SINGLE", 0)
     monkeypatch.setattr(variational, "update_block", lambda *a, **k: dtypes.append(a[1].dtype) or update(*a, **k))
     single = fit(tissue)
-    assert change or set(dtypes) == {np.float32}
+    assert set(dtypes) == {precision}
     np.testing.assert_allclose(partial(single), partial(double), atol=1e-3 if change is smooth else 1e-4)
     np.testing.assert_allclose(single.pair_inflation, double.pair_inflation, rtol=1e-2)
 

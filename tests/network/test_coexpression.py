@@ -4,8 +4,8 @@ from scipy import sparse, stats
 
 from stmn._compute import Threads, progress_bar, split_by_sample
 from stmn._matrix.sparse_rows import gather_rows
-from stmn._network.coexpression.factors import fit_factors, learn_shrinkage, noise_edge
 from stmn._network.coexpression.partners import _largest_in_rows
+from stmn._stats.components import fit_factors, learn_shrinkage, noise_edge
 from stmn._stats.residuals import Residuals
 from stmn._stats.significance import q_values
 

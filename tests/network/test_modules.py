@@ -5,6 +5,7 @@ from sklearn.metrics import adjusted_rand_score
 
 from benchmarks.modules import SCENARIOS
 from benchmarks.planted import modular_network
+from stmn._compute.per_sample import one_sample
 from stmn._matrix.sparse_rows import gather_rows
 from stmn._network.edges.network import Network
 from stmn._network.modules import find_modules, score_cells
@@ -67,7 +68,7 @@ def test_score_is_the_first_principal_component():
     expression = (expression * np.r_[-1, 2:11] + 1e4).astype(np.float32).astype(float)
     modules = modules_of(expression)
     rows = gather_rows([(0, sparse.csr_matrix(expression))], expression.shape, on_disk=False)
-    score = score_cells(rows, np.arange(10), modules)[:, 0]
+    score = score_cells(one_sample(rows), np.zeros(N_CELLS, dtype=int), modules)[0][:, 0]
 
     standardised = (expression - expression.mean(axis=0)) / expression.std(axis=0)
     component = np.linalg.svd(standardised, full_matrices=False).U[:, 0] * np.sqrt(N_CELLS)

@@ -27,7 +27,7 @@ def test_a_large_tissue_is_scored_from_some_cells_whatever_their_order(monkeypat
     adata = stmn.datasets.layered_tissue(6000, 30)
     adata.X = adata.X.log1p()
     exact = scores(adata)
-    monkeypatch.setattr("stmn._genes.autocorrelation._MAX_CENTERS", 2000)
+    monkeypatch.setattr("stmn._geometry.autocorrelation._MAX_CENTERS", 2000)
     estimated = scores(adata)
     assert 0 < np.abs(estimated - exact).max() < 0.04
     np.testing.assert_allclose(scores(adata[np.random.default_rng(0).permutation(6000)]), estimated, atol=1e-12)

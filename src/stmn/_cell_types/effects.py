@@ -18,7 +18,7 @@ from stmn._counts.depth import depth_terms
 from stmn._counts.noise import count_sums
 from stmn._geometry.median_splits import spatial_order
 from stmn._matrix.sparse_rows import as_sparse_rows
-from stmn._stats.residuals import Residuals
+from stmn._stats.residuals import Residuals, project_out
 from stmn._stats.significance import two_sided_p
 
 if TYPE_CHECKING:
@@ -77,10 +77,10 @@ def sample_slopes(
     whitening = sparse.csr_matrix(sparse.diags(np.sqrt(fitted.weights)) @ fitted.factor.T)
     order = spatial_order(exposed.positions, one_sample)
     residuals = Residuals(as_sparse_rows(expression), whitening, terms, [order])
-    exposures = _without(whitening @ np.sqrt(exposed.shares), residuals.basis)
+    exposures = project_out(whitening @ np.sqrt(exposed.shares), residuals.basis)
     for run in slices(n_cells, _COMPARED_CELLS):
         exposures[order[run]] -= exposures[order[run]].mean(axis=0)
-    within_regions = _without(exposures, linalg.orth(np.hstack([residuals.basis, whitening @ regions]), rcond=1e-5))
+    within_regions = project_out(exposures, linalg.orth(np.hstack([residuals.basis, whitening @ regions]), rcond=1e-5))
     exposures = np.hstack([exposures, within_regions], dtype=np.float32)
 
     def sums_of(cells: np.ndarray, genes: np.ndarray) -> list[np.ndarray]:
@@ -108,10 +108,6 @@ def sample_slopes(
     return Slopes(
         estimates, np.where(is_known, variances, np.inf), n_patches[:, 0] * is_known.any(axis=1), sensitivities
     )
-
-
-def _without(values: np.ndarray, basis: np.ndarray) -> np.ndarray:
-    return values - basis @ (basis.T @ values)
 
 
 class Effects(NamedTuple):

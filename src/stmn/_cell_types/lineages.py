@@ -8,12 +8,13 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 
 from stmn._cell_types.cells import take_counts, with_entries
 from stmn._compute import slices
 from stmn._compute.block_sizes import TASK_CELLS
-from stmn._matrix.group_sums import group_sums
+from stmn._matrix.sums import gene_moments, group_sums
+from stmn._stats.components import principal_axes
 
 if TYPE_CHECKING:
     from stmn._compute import Threads
@@ -81,14 +82,10 @@ def _components(counts: sparse.csr_matrix, threads: Threads) -> np.ndarray:
     """Principal components of the log-normalised counts. Each cell has unit length, which leaves depth out."""
     totals = counts @ np.ones(counts.shape[1], dtype=np.float32)
     values = with_entries(counts, np.log1p(counts.data * np.repeat(np.median(totals) / totals, np.diff(counts.indptr))))
-    means, squares = (
-        np.bincount(values.indices, v, values.shape[1]) / len(totals) for v in (values.data, values.data**2)
-    )
-    genes = np.argsort(means**2 - squares, kind="stable")[:_MOST_GENES]  # by variance, so their order has no effect
+    _, means, variances = gene_moments(values)
+    genes = np.argsort(-variances, kind="stable")[:_MOST_GENES]  # by variance, so their order has no effect
     centered = values[:, genes].toarray() - means[genes].astype(np.float32)
-    with threads.lend_to_blas(len(centered)):
-        leading = max(len(genes) - _N_COMPONENTS, 0), len(genes) - 1
-        scores = centered @ linalg.eigh(centered.T @ centered, subset_by_index=leading, check_finite=False)[1]
+    scores = centered @ principal_axes(centered, np.ones(len(genes), dtype=np.float32), _N_COMPONENTS, threads)
     return scores / np.maximum(np.linalg.norm(scores, axis=1, keepdims=True), 1e-12)
 
 

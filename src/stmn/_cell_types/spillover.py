@@ -18,7 +18,7 @@ from stmn._cell_types.cells import take_counts, with_entries
 from stmn._cell_types.mixture import mixture_weights, own_chances, without_foreign
 from stmn._compute import evenly_chosen, in_cell_order, split_by_sample
 from stmn._compute.block_sizes import HEAVY_TASK_CELLS
-from stmn._matrix.group_sums import group_sums
+from stmn._matrix.sums import group_sums
 
 if TYPE_CHECKING:
     from stmn._cell_types.cells import TypedCells

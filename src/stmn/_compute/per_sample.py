@@ -85,6 +85,11 @@ class LocalSamples(PerSample[_Value_co]):
         return LocalSamples(list(zip(self.values, other.values, strict=True)), self.sizes, self.pool)
 
 
+def one_sample(value: _Result) -> PerSample[_Result]:
+    """A value that stands for all cells, in this process."""
+    return LocalSamples([value], [1], _ONE_THREAD)
+
+
 @dataclass(frozen=True)
 class WorkerSamples(PerSample[_Value_co]):
     """Samples on workers, for as long as this object lives.

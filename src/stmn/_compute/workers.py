@@ -1,21 +1,23 @@
-"""Work on Dask: results of one graph as they come, and a client that may have no workers yet."""
+"""Work on Dask: results of one graph as they come, blocks that are sent once, and a client with no workers yet."""
 
 from __future__ import annotations
 
 import logging
-from concurrent.futures import ThreadPoolExecutor
+from collections import deque
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import suppress
 from queue import Empty, Full, Queue
 from threading import Event
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from collections.abc import Iterator
+    from collections.abc import Callable, Iterator
 
     from dask.delayed import Delayed
-    from distributed import Client
+    from distributed import Client, Future
 
 _POLL_SECONDS = 0.01
+_MOST_ATTEMPTS = 5
 
 
 def wait_for_workers(client: Client) -> int:
@@ -69,3 +71,53 @@ def _from_threads(tasks: list[Delayed]) -> Iterator[Any]:
         finally:
             is_abandoned.set()
         graph.result()
+
+
+class Scattered:
+    """Blocks of cells that are each sent to a worker once, and again only if that worker is lost.
+
+    As tasks, which `WorkerSamples` are, blocks that only this process can read would all be held by the scheduler too.
+    """
+
+    def __init__(self, client: Client, loaders: list[Callable[[], object]]) -> None:
+        self._client, self._loaders = client, loaders
+        self._held: dict[int, Future] = {}
+
+    def release(self) -> None:
+        """Let the workers forget the blocks."""
+        for future in self._held.values():
+            future.release()
+
+    def map(self, function: Callable[..., Any], arguments: tuple[list, ...], shared: object) -> Iterator[Any]:
+        """Yield `function(block, *own, shared)` in order, where `own` has the block's item from each of `arguments`."""
+        from distributed import KilledWorker
+
+        n_done, n_failures = 0, 0
+        while n_done < len(self._loaders):
+            try:
+                for result in self._attempt(function, arguments, shared, n_done):
+                    n_done, n_failures = n_done + 1, 0
+                    yield result
+            except (CancelledError, KilledWorker, OSError) as error:
+                n_failures += 1
+                if n_failures == _MOST_ATTEMPTS:
+                    msg = (
+                        f"The Dask cluster lost the same block of cells {n_failures} times. "
+                        "Check that its workers are up and have enough memory, or fit without `client`."
+                    )
+                    raise RuntimeError(msg) from error
+
+    def _attempt(self, function: Callable, arguments: tuple[list, ...], shared: object, first: int) -> Iterator[Any]:
+        n_threads = wait_for_workers(self._client)
+        [sent] = self._client.scatter([shared], hash=False)
+        running: deque[Future] = deque()
+        for index in range(first, len(self._loaders)):
+            if index not in self._held or self._held[index].status != "finished":
+                # The scheduler deals scattered data out in turn, to those workers that are up at that moment.
+                [self._held[index]] = self._client.scatter([self._loaders[index]()], hash=False)
+            own = (values[index] for values in arguments)
+            running.append(self._client.submit(function, self._held[index], *own, sent, pure=False))
+            if len(running) > 4 * n_threads:  # results are genes × genes, so they must not pile up
+                yield running.popleft().result()
+        while running:
+            yield running.popleft().result()

@@ -72,12 +72,6 @@ class SparseRows:
         """Add `weights @ X` to the dense array `out`."""
         _add_combinations(self.spans, self.entries, weights.indptr, weights.indices, weights.data, out)
 
-    def means_and_spreads(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each gene's mean and standard deviation."""
-        n_cells = len(self.spans)
-        means = self.transposed_times(np.ones((n_cells, 1)))[:, 0] / n_cells
-        return means, np.sqrt(_squares_about(means, self.entries, n_cells) / n_cells)
-
     def means_of(self, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
         """Each gene's mean of a function of its values, which must take 0 to 0."""
         sums = np.zeros(self.n_genes)
@@ -199,13 +193,3 @@ def _count_above_minimum(entries: np.ndarray, n_cells: int, n_genes: int) -> np.
                 lowest[gene], n_lowest[gene] = value, 0
             n_lowest[gene] += value == lowest[gene]
     return np.where((n_stored < n_cells) & (lowest > 0), n_stored, n_cells - n_lowest)
-
-
-@compiled
-def _squares_about(means: np.ndarray, entries: np.ndarray, n_cells: int) -> np.ndarray:
-    squares, n_zeros = np.zeros(len(means)), np.full(len(means), n_cells)
-    for entry in range(len(entries)):
-        gene = entries[entry].gene
-        squares[gene] += (entries[entry].value - means[gene]) ** 2
-        n_zeros[gene] -= 1
-    return squares + n_zeros * means**2

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
@@ -12,7 +12,7 @@ from stmn._compute import begin_stage
 from stmn._geometry.frame import standard_samples
 from stmn._geometry.ordering import order_sample
 from stmn._model.blocks import cut_into_blocks
-from stmn._model.inference.runners import ClusterRunner, LocalRunner
+from stmn._model.inference.runners import BlockRunner
 from stmn._model.posterior.cell_matrices import fitted_cells
 from stmn._model.prior.cells import KernelPrior
 from stmn._model.prior.kernel import Kernel
@@ -89,9 +89,7 @@ class LocalCells:
 
     def runner(self) -> AbstractContextManager[Runner]:
         """What visits `blocks`."""
-        if self.client is None:
-            return nullcontext(LocalRunner(self.blocks, self.threads))
-        return ClusterRunner(self.blocks, self.client)
+        return BlockRunner(self.blocks, self.threads, self.client)
 
     def finish(self, factors: list[Factor], variance: float) -> tuple[FittedCells, None]:
         """Let go of the blocks, and give the results for the cells."""

@@ -67,6 +67,8 @@ class _Pilot(NamedTuple):
 class WorkerCells:
     """Does for a fit what `LocalCells` does, and is its own `Runner`."""
 
+    is_local = False
+
     def __init__(
         self,
         expression: WorkerRows,

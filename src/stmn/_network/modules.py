@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import reduce
 from itertools import combinations
 from typing import TYPE_CHECKING
 
@@ -10,14 +11,17 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.special import ndtri
 
-from stmn._compute import compiled
+from stmn._compute import compiled, in_cell_order
 from stmn._counts.detection import least_error, supporting_cells
+from stmn._matrix.sums import GeneMoments, gene_moments
 from stmn._network.pairs import pair_values
 from stmn._stats.correlations import unit_diagonal
+from stmn._stats.residuals import inverse_root
 
 if TYPE_CHECKING:
     from collections.abc import Callable, Iterable
 
+    from stmn._compute.per_sample import PerSample
     from stmn._matrix.sparse_rows import SparseRows
     from stmn._network.edges.network import Network
 
@@ -93,18 +97,28 @@ def louvain(links: sparse.csr_array, resolution: float, rng: np.random.Generator
     return [np.array(sorted(genes)) for genes in communities if len(genes) > 1]
 
 
-def score_cells(expression: SparseRows, genes: np.ndarray, modules: Modules) -> np.ndarray:
+def score_cells(
+    expression: PerSample[SparseRows], samples: np.ndarray, modules: Modules, genes: np.ndarray | slice = np.s_[:]
+) -> tuple[np.ndarray, np.ndarray]:
     """Cells × modules: standardised expression weighted by membership, with mean 0 and variance 1 over the cells.
 
-    `genes` are the positions in `modules` of the columns of `expression`.
+    `genes` are the positions in `modules` of the columns of `expression`. Also gives the columns × modules that turn
+    centred expression into these scores.
     """
-    means, spreads = expression.means_and_spreads()
-    labels, weights = modules.labels[genes], modules.memberships[genes] / np.where(spreads > 0, spreads, np.inf)
-    offsets = np.bincount(labels, weights * means, minlength=modules.labels.max() + 1)
-    scores = _weighted_sums(expression.spans, expression.entries, labels, weights, offsets)
-    scale = np.sqrt(np.einsum("cm,cm->m", scores, scores, dtype=np.float64) / len(scores))
-    scores /= np.where(scale > 0, scale, 1)
-    return scores
+    _, means, variances = reduce(GeneMoments.plus, expression.gather(gene_moments))
+    labels, n_modules = modules.labels[genes], modules.labels.max() + 1
+    weights, members = modules.memberships[genes] * inverse_root(variances), np.flatnonzero(labels >= 0)
+    by_module = np.zeros((len(labels), n_modules))
+    by_module[members, labels[members]] = weights[members]
+    sums = expression.gather(_score_sample, labels=labels, weights=weights, offsets=means @ by_module)
+    scores = in_cell_order(sums, samples)
+    scales = inverse_root(np.einsum("cm,cm->m", scores, scores, dtype=np.float64) / len(scores))
+    scores *= scales
+    return scores, by_module * scales
+
+
+def _score_sample(expression: SparseRows, **terms: np.ndarray) -> np.ndarray:
+    return _weighted_sums(expression.spans, expression.entries, **terms)
 
 
 @compiled
@@ -115,7 +129,9 @@ def _weighted_sums(
     for cell in range(len(spans)):
         sums = -offsets
         for entry in range(spans[cell, 0], spans[cell, 1]):
-            sums[labels[entries[entry].gene]] += weights[entries[entry].gene] * entries[entry].value
+            gene, value = entries[entry].gene, entries[entry].value
+            if labels[gene] >= 0:
+                sums[labels[gene]] += weights[gene] * value
         for module in range(len(sums)):
             scores[cell, module] = sums[module]
     return scores

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import sparse
 
-from stmn._matrix.group_sums import group_sums
+from stmn._matrix.sums import group_sums
 from stmn._report.packing import pack, pack_codes
 
 if TYPE_CHECKING:

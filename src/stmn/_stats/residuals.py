@@ -21,6 +21,9 @@ _Result = TypeVar("_Result")
 
 _BLOCK_VALUES, _FEWEST_BLOCK_CELLS, _MOST_BLOCK_CELLS = 1 << 23, 64, 1024
 _ROUNDING = 1e-10  # of a gene's fitted sum of squares: a residual below this is rounding error
+_PRIOR_GENES = 100  # a cell's variance is shrunk toward the mean, with the weight of this many genes
+_LEAST_CELL_VARIANCE = 0.05
+_GENES_BEYOND_CHANCE = 200
 
 
 class Residuals:
@@ -89,12 +92,21 @@ class Residuals:
         fitted = np.array([column_squares(coefficients) for coefficients in self._coefficients])
         return np.where(sums_of_squares > _ROUNDING * fitted, sums_of_squares, 0)
 
-    def gram_times(self, right: np.ndarray, threads: Threads) -> np.ndarray:
-        """`Zᵀ Z @ right` for these residuals Z, at the cost of two sparse products."""
+    def times(self, right: np.ndarray, threads: Threads) -> np.ndarray:
+        """`Z @ right` for these residuals Z, at the cost of one sparse product."""
         values = self._whitening @ self._expression.times(right, threads.map)
         for cells in self.sample_cells:
-            values[cells] -= self.basis[cells] @ (self.basis[cells].T @ values[cells])
-        return self._expression.transposed_times(self._whitening.T @ values, mapper=threads.map)
+            values[cells] = project_out(values[cells], self.basis[cells])
+        return values
+
+    def gram_times(self, right: np.ndarray, threads: Threads) -> np.ndarray:
+        """`Zᵀ Z @ right` for these residuals Z, at the cost of two sparse products."""
+        return self._expression.transposed_times(self._whitening.T @ self.times(right, threads), mapper=threads.map)
+
+
+def project_out(values: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    """Dense columns, less their least-squares fit on an orthonormal basis."""
+    return values - basis @ (basis.T @ values)
 
 
 def column_squares(values: np.ndarray) -> np.ndarray:
@@ -105,3 +117,41 @@ def column_squares(values: np.ndarray) -> np.ndarray:
 def inverse_root(values: np.ndarray) -> np.ndarray:
     """`1 / sqrt(values)`, with 0 for 0."""
     return np.divide(1, np.sqrt(values), out=np.zeros_like(values), where=values > 0)
+
+
+def weighted_residuals(
+    expression: SparseRows,
+    factor: sparse.csr_matrix,
+    terms: np.ndarray,
+    sample_cells: list[np.ndarray],
+    is_used: np.ndarray,
+    gene_weights: np.ndarray,
+    threads: Threads,
+    bar: tqdm,
+) -> Residuals:
+    """Residuals in which every used cell has about the same variance over the genes. Takes two passes.
+
+    A shallow cell is noisy in all genes at once. Unweighted, a few such cells pass for factors.
+    """
+    whitening = sparse.csr_matrix(sparse.diags(is_used.astype(np.float64)) @ factor.T)
+    plain = Residuals(expression, whitening, terms, sample_cells)
+    precisions = (gene_weights * inverse_root(plain.sums_of_squares(threads, bar).sum(axis=0)) ** 2).astype(np.float32)
+    variances = np.zeros(len(terms))
+    for _, cells, sums in plain.map_blocks(lambda _, values: np.square(values, out=values) @ precisions, threads, bar):
+        variances[cells] = sums * np.count_nonzero(is_used)
+    variances = (variances + _PRIOR_GENES) / (gene_weights[precisions > 0].sum() + _PRIOR_GENES)
+    weights = np.maximum(variances, _LEAST_CELL_VARIANCE) ** -0.5
+    return Residuals(expression, sparse.csr_matrix(sparse.diags(weights) @ whitening), terms, sample_cells)
+
+
+def informative_cells(expression: SparseRows, coordinates: np.ndarray, samples: np.ndarray) -> np.ndarray:
+    """Whether a cell is not an exact copy of another. Of equal cells, the first by sample and position is kept.
+
+    Cells with few genes can be equal by chance, so these are copies only if their positions are equal too.
+    """
+    checksums = expression.times(np.cos(np.arange(2 * expression.n_genes)).reshape(-1, 2))
+    places = np.column_stack([samples, coordinates])
+    has_few_genes = np.diff(expression.spans, axis=1) < _GENES_BEYOND_CHANCE
+    order = np.lexsort(places.T[::-1])
+    first = np.unique(np.hstack([checksums, places * has_few_genes])[order], axis=0, return_index=True)[1]
+    return np.bincount(order[first], minlength=len(samples)) > 0

@@ -7,12 +7,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from stmn._compute import Threads
+from stmn._compute.per_sample import one_sample
 from stmn._counts.thinning import common_depth_shares, thin
 from stmn._input.checks.messages import first_few, warn
-from stmn._matrix.by_sample import rows_by_sample
-from stmn._network.modules import Modules
-from stmn._network.scores import score_weights, weighted_sums
+from stmn._matrix.sparse_rows import as_sparse_rows
+from stmn._network.modules import Modules, score_cells
 from stmn._notes import say
 from stmn._stats.significance import q_values
 from stmn._store.fit import FIT, read_gene_fit
@@ -76,12 +75,8 @@ class ComparedModules:
             return {number: np.full(len(sizes), np.nan) for number in stored}
         rows = self.expression.stored(genes).with_scaling(normalization.scaling_to(sizes))
         rows = thin(rows, sizes, normalization.target_sum, shares, self.expression.adata.obs_names.argsort(), rng)[0]
-        with Threads(1) as threads:
-            weights = score_weights(
-                rows_by_sample(rows, np.zeros(len(sizes), dtype=int), threads), Modules(labels, memberships, labels < 0)
-            )
-        scores = weighted_sums(rows, weights=weights)
-        scores = (scores - scores.mean(axis=0)) / np.maximum(scores.std(axis=0), 1e-12)
+        modules = Modules(labels, memberships, labels < 0)
+        scores = score_cells(one_sample(as_sparse_rows(rows)), np.zeros(len(sizes), dtype=int), modules)[0]
         return {number: scores[:, number] if number in labels else np.full(len(sizes), np.nan) for number in stored}
 
     def changed_genes(self, labels: str, modules: list[int], min_cells: int) -> np.ndarray:

@@ -14,7 +14,7 @@ from stmn._genes.differences import compare_counts, size_factors
 from stmn._input.cells.design import read_categories
 from stmn._input.checks.arguments import check_fits_in_memory
 from stmn._matrix.by_sample import rows_by_sample
-from stmn._matrix.group_sums import group_sums
+from stmn._matrix.sums import group_sums
 from stmn._notes import Refusal
 from stmn._store.gene_comparison import EVERY_CELL, GeneComparison
 

@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 
 from stmn._cell_types.own_genes import Verdict, judge_genes
-from stmn._compute import Threads, in_cell_order
+from stmn._compute import Threads
 from stmn._docs import doc_params
 from stmn._input.checks.arguments import MAX_GENES, check_count, check_positive
 from stmn._input.checks.messages import recording_warnings, warn
 from stmn._kinds import NETWORKS
 from stmn._matrix.by_sample import rows_by_sample
-from stmn._network.modules import find_modules
-from stmn._network.scores import score_weights, weighted_sums
+from stmn._matrix.sparse_rows import as_sparse_rows
+from stmn._network.modules import find_modules, score_cells
 from stmn._store.cell_types import TypeNetwork, network_entries
 from stmn._store.records import Result
 from stmn._study.call import Call
@@ -162,8 +162,6 @@ def _network_and_scores(
     tissue = own.fitted()
     with Threads(study.expression.n_jobs) as threads:
         rows = rows_by_sample(tissue.expression, tissue.samples, threads)
-        weights = score_weights(rows, modules)
-        scores = in_cell_order(rows.gather(weighted_sums, weights=weights), tissue.samples)
-    spreads = np.maximum(scores.std(axis=0), 1e-12)
+        scores, weights = score_cells(rows.then(as_sparse_rows), tissue.samples, modules)
     genes = study.expression.genes[own.verdicts == Verdict.FITTED]
-    return TypeNetwork(genes, fitted.network, modules, weights / spreads), (scores - scores.mean(axis=0)) / spreads
+    return TypeNetwork(genes, fitted.network, modules, weights), scores

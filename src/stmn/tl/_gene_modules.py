@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
+from stmn._compute.per_sample import one_sample
 from stmn._docs import doc_params
 from stmn._input.checks.arguments import check_choice, check_count, check_positive
 from stmn._input.checks.messages import first_few, recording_warnings, warn
@@ -144,7 +145,8 @@ def _score_cells(expression: Expression, genes: pd.Index, modules: Modules) -> n
     if len(scored) == 0 or len(expression.samples) == 0:
         return np.zeros((len(expression.samples), modules.labels.max() + 1), dtype=np.float32)
     columns = find(expression.genes, genes[scored], kind="var", argument="genes")
-    return score_cells(expression.sparse(np.sort(columns)), scored[np.argsort(columns)], modules)
+    rows = one_sample(expression.sparse(np.sort(columns)))
+    return score_cells(rows, np.zeros_like(expression.samples), modules, scored[np.argsort(columns)])[0]
 
 
 def _modules_of_fit(fit: GeneFit, resolution: float, min_genes: int, rng: np.random.Generator) -> Modules:

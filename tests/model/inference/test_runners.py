@@ -6,7 +6,7 @@ import scanpy as sc
 from distributed import Client, LocalCluster
 
 import stmn
-from stmn._model.inference.runners import ClusterRunner
+from stmn._compute.workers import Scattered
 
 
 @pytest.fixture(scope="module")
@@ -32,9 +32,9 @@ def assert_same_as_local(adata):
 
 
 def test_blocks_are_sent_once_and_give_the_local_result(tissue, client, monkeypatch):
-    sent, n_blocks, scatter, run = [], [], client.scatter, ClusterRunner.map
+    sent, n_blocks, scatter, run = [], [], client.scatter, Scattered.map
     monkeypatch.setattr(client, "scatter", lambda data, **options: sent.extend(data) or scatter(data, **options))
-    monkeypatch.setattr(ClusterRunner, "map", lambda self, *rest: n_blocks.append(len(self.blocks)) or run(self, *rest))
+    monkeypatch.setattr(Scattered, "map", lambda self, *rest: n_blocks.append(len(self._loaders)) or run(self, *rest))
     assert_same_as_local(stmn.tl.fit(tissue, library_key="sample", client=client, copy=True))
     assert len(n_blocks) >= 2
     assert sum(type(item).__name__ == "Block" for item in sent) == n_blocks[0] > 2
@@ -44,7 +44,7 @@ def test_blocks_are_sent_once_and_give_the_local_result(tissue, client, monkeypa
 def test_a_worker_may_stop_during_the_fit(tissue, client, monkeypatch, after_n_results):
     client.cluster.scale(2)
     client.wait_for_workers(2)
-    run, results = ClusterRunner.map, []
+    run, results = Scattered.map, []
 
     def run_and_stop_a_worker(self, *arguments):
         for result in run(self, *arguments):
@@ -54,7 +54,7 @@ def test_a_worker_may_stop_during_the_fit(tissue, client, monkeypatch, after_n_r
                 client.sync(nanny.process.process.kill)
             yield result
 
-    monkeypatch.setattr(ClusterRunner, "map", run_and_stop_a_worker)
+    monkeypatch.setattr(Scattered, "map", run_and_stop_a_worker)
     workers = set(client.nthreads())
     assert_same_as_local(stmn.tl.fit(tissue, library_key="sample", client=client, copy=True))
     assert workers - set(client.nthreads())

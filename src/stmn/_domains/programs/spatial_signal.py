@@ -6,17 +6,16 @@ They are maximum autocorrelation factors, with a shrunken noise, among the princ
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import reduce
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy import linalg
 
-from stmn._compute import evenly_chosen, slices
-from stmn._domains.programs.genes import are_autocorrelated, gene_weights
+from stmn._domains.programs.genes import gene_weights
 from stmn._domains.programs.patches import Patches
 from stmn._domains.programs.smoothing import LIGHT_SMOOTHING, choose_smoothing, clip_outliers
-from stmn._matrix.sparse_product import sparse_product, times
+from stmn._geometry.autocorrelation import are_autocorrelated, neighbor_products
+from stmn._matrix.sparse_product import times
+from stmn._stats.components import principal_axes, project
 
 if TYPE_CHECKING:
     from stmn._compute import Threads
@@ -27,14 +26,11 @@ if TYPE_CHECKING:
 N_PROGRAMS = 30
 # With more components for its cells, a small sample would have smooth programs by chance.
 _CELLS_PER_COMPONENT, _FEWEST_COMPONENTS, _MOST_COMPONENTS = 16, 20, 100
-_MOST_ROWS_FOR_EXACT_AXES = 1200
-_SPARE_COMPONENTS, _POWER_ITERATIONS = 10, 3
 _NEAR_WIDTH = 0.4
 _SHRINKAGE = 0.6  # of the noise towards equal, independent genes, or a rare gene would count as much as a common one
 _DOUBTFUL = 1.5  # an eigenvalue, as a multiple of what chance reaches
 _LEAST_WEIGHT = 0.01
 _N_PROJECTIONS = 32
-_CELLS_PER_TASK = 1600
 
 
 @dataclass(frozen=True)
@@ -63,17 +59,17 @@ def find_programs(tissue: SpatialExpression, count: int, threads: Threads, *, wi
     values, graph, unit = patches.values, patches.graph, patches.unit
 
     variances = np.einsum("ij,ij->j", values, values) / len(values)
-    products = _neighbor_products(values, graph, _NEAR_WIDTH, threads)
+    products = neighbor_products(values, graph, _NEAR_WIDTH, threads)
     shared = products.mean(axis=0)
-    has_signal = are_autocorrelated(products) or are_autocorrelated(_neighbor_products(values, graph, 1.0, threads))
+    has_signal = are_autocorrelated(products) or are_autocorrelated(neighbor_products(values, graph, 1.0, threads))
     scales = gene_weights(shared / np.maximum(variances, 1e-30), len(values))
     noise_level = max(np.mean((variances - shared) * scales**2), 1e-6 * np.mean(variances * scales**2)) or 1.0
 
     n_components = np.clip(len(values) // _CELLS_PER_COMPONENT, _FEWEST_COMPONENTS, _MOST_COMPONENTS)
-    axes = _principal_axes(
+    axes = principal_axes(
         values, scales.astype(np.float32), max(int(n_components), count if count > N_PROGRAMS else 0), threads
     )
-    components = _product(values, axes, threads).astype(float)
+    components = project(values, axes, threads).astype(float)
 
     # The variogram needs programs that favour no distance. The final ones are as local as the smoothing will be.
     eigenvalues, rotation, _ = _autocorrelation_factors(components, graph, 1.0, noise_level, N_PROGRAMS)
@@ -94,64 +90,6 @@ def find_programs(tissue: SpatialExpression, count: int, threads: Threads, *, wi
         smoothing=smoothing,
         has_signal=has_signal and bool(eigenvalues[0] > _DOUBTFUL * chance),
     )
-
-
-def _neighbor_products(values: np.ndarray, graph: NeighborGraph, width: float, threads: Threads) -> np.ndarray:
-    """Each value times the mean of its neighbours'."""
-    weights, products = graph.neighbor_weights(width, np.float32), np.zeros(values.shape, values.dtype)
-
-    def fill(cells: slice) -> None:
-        own = weights[cells]
-        sparse_product(own.indptr, own.indices, own.data, values, add_to=products[cells])
-        products[cells] *= values[cells]
-
-    list(threads.map(fill, slices(len(values), _CELLS_PER_TASK)))
-    return products
-
-
-def _product(values: np.ndarray, axes: np.ndarray, threads: Threads) -> np.ndarray:
-    """`values @ axes`, with the cells shared between threads."""
-    return np.concatenate(list(threads.map(lambda cells: values[cells] @ axes, slices(len(values), _CELLS_PER_TASK))))
-
-
-def _scatter(values: np.ndarray, axes: np.ndarray | None, threads: Threads) -> np.ndarray:
-    """`valuesᵀ values axes`, or `valuesᵀ values` without any."""
-
-    def of_cells(cells: slice) -> np.ndarray:
-        block = values[cells]
-        return block.T @ (block if axes is None else block @ axes)
-
-    return reduce(np.add, threads.map(of_cells, slices(len(values), _CELLS_PER_TASK)))
-
-
-def _principal_axes(values: np.ndarray, scales: np.ndarray, count: int, threads: Threads) -> np.ndarray:
-    """Genes × at most `count`: what turns `values` into the leading principal components of `values * scales`.
-
-    They are exact if the genes or the cells are few. Otherwise subspace iteration starts from evenly chosen cells, so
-    that it needs no random numbers.
-    """
-    n_cells, n_genes = values.shape
-    if n_genes <= count:
-        return np.diag(scales)
-    scales = scales[:, None]
-    if n_genes <= min(n_cells, _MOST_ROWS_FOR_EXACT_AXES):
-        return scales * _leading_eigenvectors(scales * _scatter(values, None, threads) * scales.T, count)
-    if n_cells <= _MOST_ROWS_FOR_EXACT_AXES:
-        weighted = values * scales.T
-        return scales * _orthonormal(weighted.T @ _leading_eigenvectors(weighted @ weighted.T, count))
-    axes = values[evenly_chosen([np.arange(n_cells)], count + _SPARE_COMPONENTS)].T * scales
-    for _ in range(_POWER_ITERATIONS):
-        axes = _orthonormal(scales * _scatter(values, scales * axes, threads))
-    components = _product(values, scales * axes, threads)
-    return scales * (axes @ _leading_eigenvectors(components.T @ components, count))
-
-
-def _leading_eigenvectors(matrix: np.ndarray, count: int) -> np.ndarray:
-    return np.ascontiguousarray(linalg.eigh(matrix, driver="evd", check_finite=False)[1][:, ::-1][:, :count])
-
-
-def _orthonormal(columns: np.ndarray) -> np.ndarray:
-    return linalg.qr(columns, mode="economic", check_finite=False)[0]
 
 
 def _autocorrelation_factors(

@@ -2,18 +2,16 @@
 
 from __future__ import annotations
 
-from collections import deque
-from concurrent.futures import CancelledError
 from typing import TYPE_CHECKING, Protocol, Self, TypeVar
 
-from stmn._compute.workers import wait_for_workers
+from stmn._compute.workers import Scattered
 from stmn._model.blocks import count_cells
 from stmn._model.inference.block_update import block_pair_moments
 
 if TYPE_CHECKING:
     from collections.abc import Callable, Iterator, Sized
 
-    from distributed import Client, Future
+    from distributed import Client
 
     from stmn._compute import Threads
     from stmn._model.blocks import Block
@@ -24,11 +22,12 @@ if TYPE_CHECKING:
 
 _Result = TypeVar("_Result")
 
-_MOST_ATTEMPTS = 5
-
 
 class Runner(Protocol):
     """Applies one function to every block."""
+
+    is_local: bool
+    """Whether it does so in this process."""
 
     @property
     def blocks(self) -> Sized:
@@ -45,37 +44,23 @@ class Runner(Protocol):
         """Yield those of the blocks, from the state and the `factors` of the last `map`."""
 
 
-class LocalRunner:
-    """Reads each block anew from the input, so that only a few are dense at any time."""
+class BlockRunner:
+    """Reads each block anew from the input, so that only a few are dense at any time.
 
-    def __init__(self, blocks: list[Block], threads: Threads) -> None:
+    With a `client`, its workers are sent the blocks, and hold them until the end of a `with` statement.
+    """
+
+    def __init__(self, blocks: list[Block], threads: Threads, client: Client | None = None) -> None:
         self.blocks, self.n_cells, self._threads = blocks, count_cells(blocks), threads
-
-    def map(self, function: BlockUpdate, state: State) -> Iterator[BlockStatistics]:
-        return self._map(function, state)
-
-    def pair_moments(self, state: State, factors: list[Factor]) -> Iterator[PairMoments]:
-        return self._map(block_pair_moments, state, factors)
-
-    def _map(self, function: Callable[..., _Result], state: State, *arguments: list) -> Iterator[_Result]:
-        task_bytes = max(block.working_bytes(state.dtype) for block in self.blocks)
-        tasks = zip(self.blocks, *arguments, strict=True)
-        return self._threads.map(lambda task: function(*task, state), tasks, task_bytes=task_bytes)
-
-
-class ClusterRunner:
-    """Sends each block to a worker once, and again only if that worker is lost. Use it in a `with` statement."""
-
-    def __init__(self, blocks: list[Block], client: Client) -> None:
-        self.blocks, self.n_cells, self._client = blocks, count_cells(blocks), client
-        self._held: dict[int, Future] = {}
+        self._scattered = None if client is None else Scattered(client, [block.detached for block in blocks])
+        self.is_local = client is None
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
-        for future in self._held.values():
-            future.release()
+        if self._scattered is not None:
+            self._scattered.release()
 
     def map(self, function: BlockUpdate, state: State) -> Iterator[BlockStatistics]:
         return self._map(function, state)
@@ -84,36 +69,8 @@ class ClusterRunner:
         return self._map(block_pair_moments, state, factors)
 
     def _map(self, function: Callable[..., _Result], state: State, *arguments: list) -> Iterator[_Result]:
-        from distributed import KilledWorker
-
-        n_done, n_failures = 0, 0
-        while n_done < len(self.blocks):
-            try:
-                for summary in self._attempt(function, state, arguments, n_done):
-                    n_done, n_failures = n_done + 1, 0
-                    yield summary
-            except (CancelledError, KilledWorker, OSError) as error:
-                n_failures += 1
-                if n_failures == _MOST_ATTEMPTS:
-                    msg = (
-                        f"The Dask cluster lost the same block of cells {n_failures} times. "
-                        "Check that its workers are up and have enough memory, or fit without `client`."
-                    )
-                    raise RuntimeError(msg) from error
-
-    def _attempt(
-        self, function: Callable[..., _Result], state: State, arguments: tuple[list, ...], first: int
-    ) -> Iterator[_Result]:
-        n_threads = wait_for_workers(self._client)
-        [shared] = self._client.scatter([state], hash=False)
-        running: deque[Future] = deque()
-        for index in range(first, len(self.blocks)):
-            if index not in self._held or self._held[index].status != "finished":
-                # The scheduler deals scattered data out in turn, to those workers that are up at that moment.
-                [self._held[index]] = self._client.scatter([self.blocks[index].detached()], hash=False)
-            own = (values[index] for values in arguments)
-            running.append(self._client.submit(function, self._held[index], *own, shared, pure=False))
-            if len(running) > 4 * n_threads:  # results are genes × genes, so they must not pile up
-                yield running.popleft().result()
-        while running:
-            yield running.popleft().result()
+        if self._scattered is not None:
+            return self._scattered.map(function, arguments, state)
+        task_bytes = max(block.working_bytes(state.dtype) for block in self.blocks)
+        tasks = zip(self.blocks, *arguments, strict=True)
+        return self._threads.map(lambda task: function(*task, state), tasks, task_bytes=task_bytes)

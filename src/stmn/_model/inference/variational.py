@@ -15,7 +15,6 @@ from stmn._model.blocks import count_cells
 from stmn._model.design import Moments
 from stmn._model.inference.block_update import Prepared, State, update_block
 from stmn._model.inference.hyperparameters import fit_kernels, fit_theta, pilot_grams
-from stmn._model.inference.runners import LocalRunner
 from stmn._model.prior.cells import KernelPrior, rescale_theta
 from stmn._model.prior.genes import GenePosterior, log_normalizer
 from stmn._stats.correlations import unit_diagonal
@@ -34,7 +33,6 @@ if TYPE_CHECKING:
     from stmn._model.pair_moments import PairMoments
     from stmn._model.prior.cells import Prior
 
-_FEWEST_VALUES_FOR_SINGLE = 1 << 21  # a smaller fit has little to gain
 _MOST_VARIANCE_INFLATION = 300.0
 _LEAST_VARIANCE = 0.15  # of any combination of standardised genes. Counting noise alone is nearly always more.
 
@@ -68,7 +66,7 @@ class Estimate:
 class Variational:
     """The current approximation, which `tune` and `sweep` improve in turn.
 
-    Products are formed in single precision where the values allow it, if the fit is large or `is_rough`.
+    Products are formed in single precision where the values allow it, from `fewest_values_for_single` on.
     """
 
     def __init__(
@@ -81,7 +79,7 @@ class Variational:
         *,
         fix_genes: bool,
         n_cells: int,
-        is_rough: bool = False,
+        fewest_values_for_single: int,
     ) -> None:
         self._design, self._threads, self._bar, self._fix_genes = design, threads, bar, fix_genes
         n_genes, n_samples = pilot[0].expression.shape[1], pilot[-1].sample + 1
@@ -95,7 +93,7 @@ class Variational:
         self._blocks: Sized = pilot
         self._n_cells, self._extrapolation = count_cells(pilot), AndersonAcceleration()
         self._n_all_cells = n_cells
-        self._may_be_single = is_rough or n_cells * n_genes >= _FEWEST_VALUES_FOR_SINGLE
+        self._may_be_single = n_cells * n_genes >= fewest_values_for_single
         self._prepared: dict[int, Prepared] = {}
         self._state_of_last_sweep = self.state
         self._moments_with_anatomy: Moments | None = None
@@ -190,7 +188,7 @@ class Variational:
         """The moments, the genes' plain sums of squares and the log evidence, over all of the runner's blocks."""
         moments = Moments(state.n_genes, len(state.coefficients), state.dtype)
         plain_squares, log_evidence = np.zeros(state.n_genes), 0.0
-        prepared, self._prepared = self._prepared if isinstance(runner, LocalRunner) else {}, {}
+        prepared, self._prepared = self._prepared if runner.is_local else {}, {}
         self._factors = []
         for summary in runner.map(partial(_update_block, prepared=prepared), state):
             moments.add(summary.terms, summary.moments)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,12 +9,12 @@ import numpy as np
 from stmn._compute import Threads, begin_stage, progress_bar, split_by_sample
 from stmn._counts.depth import depth_terms
 from stmn._geometry.median_splits import spatial_order
-from stmn._network.coexpression.factors import fit_factors
+from stmn._matrix.sums import gene_moments
 from stmn._network.coexpression.null import GeneSummaries
 from stmn._network.coexpression.partners import find_partners
 from stmn._network.coexpression.types import Coexpression
-from stmn._network.coexpression.whitening import informative_cells, weighted_residuals
-from stmn._stats.residuals import inverse_root
+from stmn._stats.components import residual_factors
+from stmn._stats.residuals import informative_cells, inverse_root, weighted_residuals
 
 if TYPE_CHECKING:
     from scipy import sparse
@@ -25,7 +24,6 @@ if TYPE_CHECKING:
 
 # A gene detected in this many cells has half weight. Else rare genes that meet in one cell would pass for a factor.
 _HALF_WEIGHT_DETECTIONS = 200
-_USUAL_PRODUCTS = 10  # with the correlation matrix, for the progress bar
 
 
 def fit_coexpression(
@@ -58,22 +56,12 @@ def fit_coexpression(
         begin_stage(bar, "Whitening", 3 * len(samples), share=0.2)
         residuals = weighted_residuals(expression, factor, terms, sample_cells, is_used, weights, threads, bar)
         squares = residuals.sums_of_squares(threads, bar)
-        varies, scales = squares.sum(axis=0) > 0, inverse_root(squares.sum(axis=0))[:, None].astype(np.float32)
+        varies, scales = squares.sum(axis=0) > 0, inverse_root(squares.sum(axis=0)).astype(np.float32)
         if varies.sum() < 2:
             return varies, None
 
-        n_products = itertools.count()
-
-        def correlation_times(right: np.ndarray) -> np.ndarray:
-            bar.update(next(n_products) < _USUAL_PRODUCTS)
-            return scales * residuals.gram_times(scales * right, threads)
-
-        def draw(count: int) -> np.ndarray:
-            return rng.standard_normal((len(varies), count), dtype=np.float32)[np.argsort(name_order)]
-
-        begin_stage(bar, "Finding factors", _USUAL_PRODUCTS, share=0.4)
-        factors = fit_factors(correlation_times, weights * varies, max(residuals.degrees_of_freedom, 1), draw)
-        smoothness = _squares_within_samples(expression, sample_cells) * scales[:, 0] ** 2
+        factors = residual_factors(residuals, scales, weights, name_order, rng, threads, bar)
+        smoothness = _squares_within_samples(expression, sample_cells) * scales**2
         genes = GeneSummaries(squares, smoothness, detections, name_order, *_composition(expression, tissue))
         partners = find_partners(residuals, genes, factors, n_partners, rng, threads, bar)
     return varies, Coexpression(partners, factors.loadings[varies].astype(np.float32), factors.shrinkage)
@@ -81,8 +69,8 @@ def fit_coexpression(
 
 def _squares_within_samples(expression: SparseRows, sample_cells: list[np.ndarray]) -> np.ndarray:
     """Each gene's sum of squares about the samples' means."""
-    means, spreads = expression.means_and_spreads()
-    squares = len(expression.spans) * spreads**2
+    n_cells, means, variances = gene_moments(expression)
+    squares = n_cells * variances
     for cells in sample_cells:
         sums = expression.transposed_times(np.ones((len(cells), 1)), cells)[:, 0]
         squares -= len(cells) * (sums / len(cells) - means) ** 2

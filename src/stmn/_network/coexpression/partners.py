@@ -17,8 +17,8 @@ if TYPE_CHECKING:
     from tqdm import tqdm
 
     from stmn._compute import Threads
-    from stmn._network.coexpression.factors import Factors
     from stmn._network.coexpression.null import GeneSummaries
+    from stmn._stats.components import Factors
     from stmn._stats.residuals import Residuals
 
 _SPARE_CANDIDATES = 10

@@ -1,4 +1,4 @@
-"""Moran's I of every gene in every sample, on a graph of nearest neighbours."""
+"""Moran's I: of every gene on a graph of nearest neighbours, and of dense columns on a weighted graph."""
 
 from __future__ import annotations
 
@@ -12,14 +12,18 @@ import numpy as np
 from stmn._compute import Threads, compiled, slices, split_by_sample
 from stmn._compute.block_sizes import CACHED_VALUES, HEAVY_TASK_CELLS
 from stmn._geometry.kdtree import nearest_neighbors
+from stmn._matrix.sparse_product import sparse_product
 
 if TYPE_CHECKING:
     from scipy import sparse
 
+    from stmn._geometry.graph import NeighborGraph
     from stmn._matrix import Rows
 
 _N_NEIGHBORS = 6
 _MAX_CENTERS = 20_000  # the standard error of Moran's I is then about 0.003
+_CLEAR_Z_OF_ALL, _CLEAR_Z_OF_ONE = 4.0, 5.0
+_CELLS_PER_TASK = 1600
 
 
 @dataclass(frozen=True)
@@ -111,3 +115,30 @@ def _add_sparse_sums(
                 products[gene] += value * center[gene]
         for entry in own_entries:
             center[np.uint32(indices[entry])] = 0
+
+
+def neighbor_products(values: np.ndarray, graph: NeighborGraph, width: float, threads: Threads) -> np.ndarray:
+    """Each value times the mean of its neighbours'. For a centred column, their mean over its variance is Moran's I."""
+    weights, products = graph.neighbor_weights(width, np.float32), np.zeros(values.shape, values.dtype)
+
+    def fill(cells: slice) -> None:
+        own = weights[cells]
+        sparse_product(own.indptr, own.indices, own.data, values, add_to=products[cells])
+        products[cells] *= values[cells]
+
+    list(threads.map(fill, slices(len(values), _CELLS_PER_TASK)))
+    return products
+
+
+def are_autocorrelated(products: np.ndarray) -> bool:
+    """Whether Moran's I is clearly above zero for all genes together, or for any one of them.
+
+    `products` is cells × genes: a cell's centred value times the mean of its neighbours'.
+    """
+    together = products.sum(axis=1, keepdims=True)
+    return bool(_z_scores(together)[0] > _CLEAR_Z_OF_ALL or _z_scores(products).max() > _CLEAR_Z_OF_ONE)
+
+
+def _z_scores(products: np.ndarray) -> np.ndarray:
+    """Column sums over their standard errors. Each pair of neighbours is in a sum twice, which doubles its variance."""
+    return products.sum(axis=0) / np.sqrt(np.maximum(2 * np.einsum("ij,ij->j", products, products), 1e-30))

@@ -1,9 +1,11 @@
-"""A factor model of the genes' correlations, with its rank and shrinkage from random matrix theory."""
+"""Leading components: of a dense matrix, and as a factor model of residuals that are never formed whole."""
 
 from __future__ import annotations
 
+import itertools
 import warnings
 from dataclasses import dataclass
+from functools import reduce
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,15 +13,25 @@ from scipy import linalg
 from scipy.optimize import minimize_scalar
 from scipy.sparse.linalg import lobpcg
 
+from stmn._compute import begin_stage, evenly_chosen, slices
 from stmn._stats.residuals import inverse_root
 
 if TYPE_CHECKING:
     from collections.abc import Callable
 
+    from tqdm import tqdm
+
+    from stmn._compute import Threads
+    from stmn._stats.residuals import Residuals
+
 _ROUGH_RANK, _FIRST_RANK, MAX_RANK = 32, 96, 256
 _ROUGH_ITERATIONS, _ITERATIONS = 1, 3
 _WORTH_MORE = 1.1  # the last eigenvalue at hand, over the noise edge, beyond which more are computed
 _LEAST_UNIQUENESS = 0.05
+_USUAL_PRODUCTS = 10  # with the correlation matrix, for the progress bar
+_MOST_ROWS_FOR_EXACT_AXES = 1200
+_SPARE_COMPONENTS, _POWER_ITERATIONS = 10, 3
+_CELLS_PER_TASK = 1600
 
 
 @dataclass(frozen=True)
@@ -50,6 +62,33 @@ class Factors:
         return roots / np.sqrt(1 - np.sum(roots**2, axis=1, keepdims=True))
 
 
+def residual_factors(
+    residuals: Residuals,
+    scales: np.ndarray,
+    weights: np.ndarray,
+    name_order: np.ndarray,
+    rng: np.random.Generator,
+    threads: Threads,
+    bar: tqdm,
+) -> Factors:
+    """The factor model of the residuals' correlations, with its rank and shrinkage from random matrix theory.
+
+    `scales` bring each gene's sum of squares to 1, and are 0 where it does not vary. Random numbers go to the genes in
+    `name_order`, so that the order of the genes does not matter.
+    """
+    column, n_products = scales[:, None].astype(np.float32), itertools.count()
+
+    def correlation_times(right: np.ndarray) -> np.ndarray:
+        bar.update(next(n_products) < _USUAL_PRODUCTS)
+        return column * residuals.gram_times(column * right, threads)
+
+    def draw(count: int) -> np.ndarray:
+        return rng.standard_normal((len(scales), count), dtype=np.float32)[np.argsort(name_order)]
+
+    begin_stage(bar, "Finding factors", _USUAL_PRODUCTS, share=0.4)
+    return fit_factors(correlation_times, weights * (scales > 0), max(residuals.degrees_of_freedom, 1), draw)
+
+
 def fit_factors(
     correlation_times: Callable[[np.ndarray], np.ndarray],
     weights: np.ndarray,
@@ -70,7 +109,7 @@ def fit_factors(
         return lambda right: column * correlation_times(column * right)
 
     times = scaled_times(np.sqrt(weights))
-    eigenvalues, vectors = _leading_eigenpairs(times, times(draw(_ROUGH_RANK)), _ROUGH_ITERATIONS)
+    eigenvalues, vectors = _refined_eigenpairs(times, times(draw(_ROUGH_RANK)), _ROUGH_ITERATIONS)
     signals = np.where(eigenvalues > edge, eigenvalues - 1 - ratio, 0)  # noise adds `ratio` to each eigenvalue
     uniquenesses = np.clip(1 - vectors**2 @ signals * inverse_root(weights) ** 2, _LEAST_UNIQUENESS, 1)
 
@@ -78,7 +117,7 @@ def fit_factors(
     times = scaled_times(scales)
     for width in (_FIRST_RANK, MAX_RANK):
         start = np.hstack([vectors, draw(max(width - len(eigenvalues), 0)) * (weights > 0)[:, None]])
-        eigenvalues, vectors = _leading_eigenpairs(times, start, _ITERATIONS)
+        eigenvalues, vectors = _refined_eigenpairs(times, start, _ITERATIONS)
         if eigenvalues[-1] < _WORTH_MORE * edge or len(eigenvalues) >= MAX_RANK:
             break
     rank = min(int(np.count_nonzero(eigenvalues > edge)), MAX_RANK)
@@ -119,7 +158,7 @@ def learn_shrinkage(eigenvalues: np.ndarray, ratio: float) -> float:
     return float(np.exp(minimize_scalar(deviance, bounds=(0, np.log(1000 * (1 + ratio)))).x))
 
 
-def _leading_eigenpairs(
+def _refined_eigenpairs(
     times: Callable[[np.ndarray], np.ndarray], start: np.ndarray, n_iterations: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """At least as many as `start` has columns, largest first."""
@@ -130,7 +169,54 @@ def _leading_eigenpairs(
     else:
         with warnings.catch_warnings():  # eigenvalues in the noise converge slowly, and need not converge
             warnings.simplefilter("ignore", UserWarning)
-            start = linalg.qr(start.astype(np.float32), mode="economic")[0]
+            start = _orthonormal(start.astype(np.float32))
             eigenvalues, vectors = lobpcg(times, start, tol=1e-3, maxiter=n_iterations, largest=True)
     order = np.argsort(-eigenvalues)
     return np.maximum(eigenvalues[order], 0).astype(np.float64), vectors[:, order]
+
+
+def leading_eigenpairs(matrix: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The largest `count` eigenvalues of a dense symmetric matrix, falling, and their vectors."""
+    eigenvalues, vectors = linalg.eigh(matrix, driver="evd", check_finite=False)
+    return eigenvalues[::-1][:count], np.ascontiguousarray(vectors[:, ::-1][:, :count])
+
+
+def principal_axes(values: np.ndarray, scales: np.ndarray, count: int, threads: Threads) -> np.ndarray:
+    """Genes × at most `count`: what turns `values` into the leading principal components of `values * scales`.
+
+    They are exact if the genes or the cells are few. Otherwise subspace iteration starts from evenly chosen cells, so
+    that it needs no random numbers.
+    """
+    n_cells, n_genes = values.shape
+    if n_genes <= count:
+        return np.diag(scales)
+    scales = scales[:, None]
+    if n_genes <= min(n_cells, _MOST_ROWS_FOR_EXACT_AXES):
+        return scales * leading_eigenpairs(scales * _scatter(values, None, threads) * scales.T, count)[1]
+    if n_cells <= _MOST_ROWS_FOR_EXACT_AXES:
+        weighted = values * scales.T
+        return scales * _orthonormal(weighted.T @ leading_eigenpairs(weighted @ weighted.T, count)[1])
+    axes = values[evenly_chosen([np.arange(n_cells)], count + _SPARE_COMPONENTS)].T * scales
+    for _ in range(_POWER_ITERATIONS):
+        axes = _orthonormal(scales * _scatter(values, scales * axes, threads))
+    components = project(values, scales * axes, threads)
+    return scales * (axes @ leading_eigenpairs(components.T @ components, count)[1])
+
+
+def project(values: np.ndarray, axes: np.ndarray, threads: Threads) -> np.ndarray:
+    """`values @ axes`, with the cells shared between threads."""
+    return np.concatenate(list(threads.map(lambda cells: values[cells] @ axes, slices(len(values), _CELLS_PER_TASK))))
+
+
+def _scatter(values: np.ndarray, axes: np.ndarray | None, threads: Threads) -> np.ndarray:
+    """`valuesᵀ values axes`, or `valuesᵀ values` without any."""
+
+    def of_cells(cells: slice) -> np.ndarray:
+        block = values[cells]
+        return block.T @ (block if axes is None else block @ axes)
+
+    return reduce(np.add, threads.map(of_cells, slices(len(values), _CELLS_PER_TASK)))
+
+
+def _orthonormal(columns: np.ndarray) -> np.ndarray:
+    return linalg.qr(columns, mode="economic", check_finite=False)[0]
