@@ -5,7 +5,7 @@ import pytest
 from scipy.spatial.distance import pdist
 
 import stmn
-from stmn.get import _cell_pairs
+from stmn.get import _cell_correlation
 from stmn.get._fit import _autocorrelation
 
 
@@ -60,7 +60,7 @@ def test_distant_pairs_are_the_strongest_of_all_that_are_far_enough_apart(interl
 
 
 def test_distant_pairs_say_when_the_search_was_partial_or_found_nothing(fitted, monkeypatch):
-    monkeypatch.setattr(_cell_pairs, "_PAIRS_SEARCHED", 300 * 50)
+    monkeypatch.setattr(_cell_correlation, "_PAIRS_SEARCHED", 300 * 50)
     ax, _ = stmn.pl.distant_pairs(fitted, min_distance=5000, show=False)
     assert ax.get_xlabel() == "No pairs at least 5000 apart\namong the pairs of 50 random cells"
 

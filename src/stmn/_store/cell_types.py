@@ -81,7 +81,8 @@ def key_within(adata: AnnData, key: str, kind: Kind, cell_type: object) -> str:
         is_named = "cell_type" in params and own in (key, key_for_type(key, params["cell_type"]))
         if is_named and str(cell_type) == _present_type(adata, record):
             return own
-    msg = f"There is no result within {str(cell_type)!r}. Run `stmn.tl.{kind.name}` with `cell_type={str(cell_type)!r}` first."
+    name = str(cell_type)
+    msg = f"There is no result within {name!r}. Run `stmn.tl.{kind.name}` with `cell_type={name!r}` first."
     raise KeyError(msg)
 
 

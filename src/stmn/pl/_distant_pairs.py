@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Unpack
 import numpy as np
 
 from stmn._docs import doc_params
-from stmn.get import _cell_pairs
+from stmn.get import _cell_correlation
 from stmn.pl._common import finish
 from stmn.pl._maps import MapStyle, add_note, as_seen, check_style, draw_cells, map_panels, set_titles
 
@@ -86,7 +86,7 @@ def distant_pairs(
     from matplotlib.colors import LinearSegmentedColormap
 
     check_style(size, style)
-    drawn = _cell_pairs.distant_pairs(
+    drawn = _cell_correlation.distant_pairs(
         adata,
         n_pairs=n_pairs,
         min_distance=min_distance,
@@ -107,7 +107,9 @@ def distant_pairs(
     return finish(axes[0] if len(axes) == 1 else axes, show=show, ax=ax, save=save, name="distant_pairs")
 
 
-def _draw(ax: Axes, sample: _cell_pairs.DistantPairs, colors: ScalarMappable, size: float, style: MapStyle) -> None:
+def _draw(
+    ax: Axes, sample: _cell_correlation.DistantPairs, colors: ScalarMappable, size: float, style: MapStyle
+) -> None:
     n_cells = len(sample.section.cells)
     draw_cells(ax, sample.section, np.broadcast_to(_BACKGROUND, (n_cells, 4)), style, scale=0.6 * size)
     positions = as_seen(ax, sample.section.positions)

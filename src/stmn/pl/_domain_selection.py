@@ -8,7 +8,7 @@ import numpy as np
 
 from stmn._docs import doc_params
 from stmn._keywords import also_named
-from stmn.get import _domain_selection
+from stmn.get._domains import domain_selection as selection_curves
 from stmn.pl._common import category_colors, finish, open_frame, panels, side_legend
 
 if TYPE_CHECKING:
@@ -65,7 +65,7 @@ def domain_selection(
     >>> stmn.tl.spectral_domains(adata)
     >>> axes = stmn.pl.domain_selection(adata, show=False)
     """
-    table = _domain_selection.domain_selection(adata, key=key, table_key=table_key)
+    table = selection_curves(adata, key=key, table_key=table_key)
     samples = table["sample"].unique()
     colors = dict(zip(samples, category_colors(len(samples)), strict=True))
     curves = table.groupby("curve", sort=False)
