@@ -15,8 +15,7 @@ from scipy import stats
 import stmn
 from benchmarks.common import argument_parser, print_table, read_data
 from benchmarks.count_tissues import dealt_out, judge, logged, redrawn, simulate_counts, thinned, totals
-from stmn._network.pairs import pair_values
-from stmn._stats.correlations import partial_correlations
+from stmn._stats.correlations import pair_values, partial_correlations
 from stmn._stats.significance import q_values, two_sided_p
 
 INDEPENDENT = {

@@ -16,8 +16,7 @@ from scipy.spatial import KDTree
 
 import stmn
 from benchmarks.common import argument_parser, print_table, read_section
-from stmn._network.pairs import pair_values
-from stmn._stats.correlations import unit_diagonal
+from stmn._stats.correlations import pair_values, unit_diagonal
 
 DATA_SETS = {
     "starmap_cortex": ("4 mice", "sample"),

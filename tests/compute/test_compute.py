@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 from stmn._compute import Threads, compiled, slices
 from stmn._matrix import Rows, spool
-from stmn._matrix.logarithms import expm1_in_place, log1p_in_place
+from stmn._matrix.rows import expm1_in_place, log1p_in_place
 
 MATRIX = np.random.default_rng(0).poisson(0.7, (30, 8)).astype(np.float32)
 

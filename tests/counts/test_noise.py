@@ -4,9 +4,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from stmn._counts.depth import depth_terms
+from stmn._counts.depth import depth_terms, matching_shares, thin
 from stmn._counts.noise import count_sums
-from stmn._counts.thinning import matching_shares, thin
 from stmn._matrix import Rows
 
 

@@ -6,7 +6,7 @@ from scipy.spatial.distance import cdist
 from sklearn.neighbors import NearestNeighbors
 
 from stmn.datasets import layered_tissue, matrix_normal
-from stmn.datasets._matrix_normal import _wishart_scale
+from stmn.datasets._simulation import _wishart_scale
 
 simulators = pytest.mark.parametrize("simulate", [layered_tissue, matrix_normal])
 

@@ -6,8 +6,8 @@ from sklearn.metrics import adjusted_rand_score
 from stmn._compute import Threads, evenly_chosen
 from stmn._domains.clustering.merging import _BALANCE, _cheapest_pair, _consensus, cluster, information
 from stmn._domains.clustering.mixture import Points, bisect, one_hot
-from stmn._domains.labels import ordered_by_size, with_every_domain
-from stmn._domains.programs.alignment import offset_from_reference, sample_offsets
+from stmn._domains.programs.embedding import offset_from_reference, sample_offsets
+from stmn._domains.types import ordered_by_size, with_every_domain
 
 
 def blobs(sizes, *, spread=6.0, seed=0):

@@ -4,7 +4,7 @@ from scipy import linalg, sparse
 from scipy.spatial.distance import cdist
 
 from stmn._compute import Threads
-from stmn._domains.programs import genes, patches
+from stmn._domains.programs import spatial_signal
 from stmn._domains.programs.smoothing import clip_outliers
 from stmn._domains.programs.spatial_signal import _SHRINKAGE, _autocorrelation_factors, find_programs
 from stmn._domains.spatial_expression import SpatialExpression
@@ -100,7 +100,7 @@ def test_an_outlier_is_pulled_in_and_ordinary_cells_are_left(tissue, sample):
 
 
 def test_patches_are_about_as_large_as_asked_and_keep_most_neighbours(tissue, sample, monkeypatch):
-    monkeypatch.setattr(patches, "_MOST_CELLS", 400)
+    monkeypatch.setattr(spatial_signal, "_MOST_CELLS", 400)
     found = patches.Patches.of(tissue, within_samples=True)
     assert 300 < len(found.values) < 500
     assert found.graph.squared_distances.nnz / len(found.values) > 0.5 * sample.graph.squared_distances.nnz / N_CELLS
@@ -111,6 +111,6 @@ def test_the_most_variable_genes_are_finite_and_not_constant(container, monkeypa
     values = np.random.default_rng(0).normal(size=(200, 6)) * [1, 9, 0, 3, 5, 0.1]
     values[7, 1] = np.nan
     rows = Rows(container(values), np.arange(6))
-    assert genes.most_variable(rows).tolist() == [True, False, False, True, True, True]
-    monkeypatch.setattr(genes, "MOST_GENES", 2)
-    assert np.flatnonzero(genes.most_variable(rows)).tolist() == [3, 4]
+    assert spatial_signal.most_variable(rows).tolist() == [True, False, False, True, True, True]
+    monkeypatch.setattr(spatial_signal, "MOST_GENES", 2)
+    assert np.flatnonzero(spatial_signal.most_variable(rows)).tolist() == [3, 4]

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from stmn._network.edges.compositional import Correction, correcting_transform, fit_correction
-from stmn._network.edges.direct import direct_edges
+from stmn._network.edges.edge_tests import direct_edges
 from stmn._stats.correlations import partial_correlations, unit_diagonal
 from stmn._stats.significance import p_beyond
 from tests.tissues import chains

@@ -1,6 +1,6 @@
 import numpy as np
 
-from stmn._network.edges.direct import _LEAST_PARTNER, _eliminate
+from stmn._network.edges.edge_tests import _LEAST_PARTNER, _eliminate
 
 
 def by_refitting(slopes, covariance):

@@ -4,8 +4,7 @@ from sklearn.covariance import graphical_lasso
 
 from benchmarks.planted import modular_network
 from stmn._network.edges.glasso import _PENALTY_STEP, lasso_path, partial_from_weights, sparse_partial_correlation
-from stmn._network.pairs import pair_values
-from stmn._stats.correlations import unit_diagonal
+from stmn._stats.correlations import pair_values, unit_diagonal
 
 
 def draw(n_genes, n_cells):

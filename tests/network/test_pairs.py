@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.stats import false_discovery_control
 
-from stmn._network.pairs import pair_genes, pair_values
+from stmn._stats.correlations import pair_genes, pair_values
 from stmn._stats.significance import q_values
 
 

@@ -10,7 +10,7 @@ from scipy.spatial.distance import pdist
 import stmn
 from benchmarks.planted import changes, draw_tissue, join, modular_network
 from stmn.pl._common import NEGATIVE, POSITIVE
-from stmn.pl._network_layout import layout
+from stmn.pl._network_drawing import layout
 
 ODD_NAMES = [r"$\bad{$", "_b", "<c&d>", "\"e'", "=f"]
 

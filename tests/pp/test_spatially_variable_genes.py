@@ -6,8 +6,7 @@ from sklearn.neighbors import kneighbors_graph
 
 import stmn
 from benchmarks.gene_selection import draw_counts
-from stmn._genes.posterior import choose_at_fdr
-from stmn._genes.score_test import spatial_z_scores
+from stmn._genes.patterns import choose_at_fdr, spatial_z_scores
 from stmn._matrix.sparse_rows import gather_rows
 
 

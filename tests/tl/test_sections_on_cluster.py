@@ -12,7 +12,7 @@ from distributed import Client, LocalCluster
 
 import stmn
 from stmn._compute.per_sample import WorkerSamples
-from stmn._model.worker_cells import WorkerCells
+from stmn._model.samples import WorkerCells
 
 pytestmark = pytest.mark.filterwarnings("ignore:Writing zarr v2", "ignore:Port 8787")
 OPTIONS = {"library_key": "sample", "covariates": "area", "n_iter": 6}
@@ -92,7 +92,7 @@ def test_workers_give_the_local_fit(lazy, local, client):
 )
 def test_workers_give_the_local_domains(store, client, monkeypatch, fit_options, options):
     for name in ("_FEWEST_CELLS", "_MOST_CELLS"):
-        monkeypatch.setattr(f"stmn._domains.programs.patches.{name}", 1500)
+        monkeypatch.setattr(f"stmn._domains.programs.spatial_signal.{name}", 1500)
     adata = ad.read_zarr(store)
     adata.obs["side"] = adata.obs["sample"] == "sample_1"
     stmn.tl.fit(adata, **OPTIONS | fit_options | {"n_iter": 4})

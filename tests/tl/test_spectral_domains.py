@@ -8,7 +8,7 @@ from sklearn.metrics import adjusted_rand_score, roc_auc_score
 
 import stmn
 from stmn._domains import by_programs
-from stmn._domains.programs import patches
+from stmn._domains.programs import spatial_signal
 from stmn.get._domains import domain_selection, program_scores
 from tests.stripes import accuracy, domains_of, joined, stripes
 
@@ -87,7 +87,7 @@ def test_more_genes_are_used_only_if_the_fit_picked_its_own():
 
 def test_cells_that_were_not_learned_from_are_labelled_as_well(monkeypatch):
     monkeypatch.setattr(by_programs, "_LEARNING_CELLS", 300)
-    monkeypatch.setattr(patches, "_MOST_CELLS", 600)
+    monkeypatch.setattr(spatial_signal, "_MOST_CELLS", 600)
     adata = stripes(2000)
     domains_of(adata, 3)
     assert accuracy(adata) > 0.9

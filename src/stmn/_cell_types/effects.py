@@ -16,7 +16,7 @@ from scipy import linalg, sparse, special
 from stmn._compute import progress_bar, slices
 from stmn._counts.depth import depth_terms
 from stmn._counts.noise import count_sums
-from stmn._geometry.median_splits import spatial_order
+from stmn._geometry.kdtree import spatial_order
 from stmn._matrix.sparse_rows import as_sparse_rows
 from stmn._stats.residuals import Residuals, project_out
 from stmn._stats.significance import two_sided_p

@@ -15,18 +15,22 @@ from scipy.special import comb
 
 from stmn._compute import slices
 from stmn._compute.block_sizes import TASK_VALUES
-from stmn._matrix.logarithms import expm1_in_place
+from stmn._matrix.rows import expm1_in_place
 
 if TYPE_CHECKING:
     from collections.abc import Callable, Iterable
 
     from scipy import sparse
 
+    from stmn._compute import Threads
     from stmn._matrix import Rows
 
 _LARGEST_GAIN = 4.0  # in medians
 _N_TERMS = 4
 _N_TABULATED = 24  # beyond this count, the first term is all that matters
+# With k cells expected to have both genes, the chance of none is exp(−k): that of a normal z with z² = 2k. The same
+# bound on cells that do have both is cautious, as it should be where one doublet can bring two genes together.
+_SQUARED_Z_PER_CELL = 2.0
 
 
 @dataclass(frozen=True)
@@ -118,3 +122,26 @@ def _poisson_terms(
         steps = np.log1p(1 / (size_factors[cells[large]] + counts[large] - 1))
         sensitivity[large], noise[large] = counts[large] * steps, counts[large] * steps**2
     return sensitivity, noise
+
+
+def joint_detections(expression: Rows, *, threads: Threads) -> np.ndarray:
+    """Genes × genes: the number of cells in which neither gene is zero."""
+    unscaled, (n_cells, n_genes) = expression.with_scaling(None), expression.shape
+
+    def of_cells(cells: slice) -> np.ndarray:
+        is_detected = (unscaled.take(cells, dtype=np.float32) != 0).astype(np.float32)
+        return (is_detected.T @ is_detected).astype(np.int32)
+
+    parts = threads.map(of_cells, slices(n_cells, max(TASK_VALUES // n_genes, n_genes)), task_bytes=16 * n_genes**2)
+    return sum(parts, np.zeros((n_genes, n_genes), dtype=np.int32))
+
+
+def least_error(estimates: np.ndarray, n_cells: np.ndarray) -> np.ndarray:
+    """The least standard error of estimates that rest on so many cells, however large they are."""
+    return np.abs(estimates) / np.sqrt(_SQUARED_Z_PER_CELL * np.maximum(n_cells, 0.5))
+
+
+def supporting_cells(estimates: np.ndarray, detections: np.ndarray, n_cells: float) -> np.ndarray:
+    """Genes × genes: those that have both genes, or for a negative estimate those expected to, if they are more."""
+    expected = np.outer(np.diag(detections) / n_cells, np.diag(detections))
+    return np.where(estimates > 0, detections, np.maximum(detections, expected))

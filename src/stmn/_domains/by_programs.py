@@ -13,14 +13,12 @@ import numpy as np
 from stmn._compute import begin_stage, evenly_chosen
 from stmn._domains.clustering.merging import cluster, information_curve
 from stmn._domains.clustering.mixture import Points, one_hot
-from stmn._domains.guided import learn_guide
-from stmn._domains.labels import ordered_by_size, with_every_domain
-from stmn._domains.marks import some_marks
+from stmn._domains.guided import learn_guide, some_marks
 from stmn._domains.model import confidence, votes
 from stmn._domains.programs.embedding import Embedding
 from stmn._domains.programs.smoothing import LIGHT_SMOOTHING
 from stmn._domains.programs.spatial_signal import N_PROGRAMS, find_programs
-from stmn._domains.types import Curve, Domains
+from stmn._domains.types import Curve, Domains, ordered_by_size, with_every_domain
 
 if TYPE_CHECKING:
     from collections.abc import Callable
@@ -30,10 +28,8 @@ if TYPE_CHECKING:
     from stmn._compute import Threads
     from stmn._compute.per_sample import PerSample
     from stmn._domains.clustering.mixture import Classifier
-    from stmn._domains.guided import Guide
-    from stmn._domains.marks import Marks, Places
-    from stmn._domains.programs.alignment import Alignment
-    from stmn._domains.programs.embedding import EmbeddedSample
+    from stmn._domains.guided import Guide, Marks, Places
+    from stmn._domains.programs.embedding import Alignment, EmbeddedSample
     from stmn._domains.spatial_expression import SpatialExpression
 
 _LEARNING_CELLS = 6000

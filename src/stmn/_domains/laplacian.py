@@ -10,8 +10,7 @@ from scipy.spatial.distance import cdist
 from threadpoolctl import threadpool_limits
 
 from stmn._compute import evenly_chosen, split_by_sample
-from stmn._domains.labels import ordered_by_size
-from stmn._domains.types import Curve, Domains
+from stmn._domains.types import Curve, Domains, ordered_by_size
 from stmn._model.posterior.cell_covariance import CellCovariance
 
 if TYPE_CHECKING:

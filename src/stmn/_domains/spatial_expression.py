@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from stmn._compute import Threads
     from stmn._compute.per_sample import PerSample
     from stmn._matrix import Rows
-    from stmn._matrix.worker_rows import WorkerRows
+    from stmn._matrix.by_sample import WorkerRows
 
 
 @dataclass(frozen=True)

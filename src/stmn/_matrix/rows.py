@@ -1,7 +1,9 @@
-"""Expression that is made dense a few cells at a time."""
+"""Expression that is made dense a few cells at a time, and matrices that are built from such chunks."""
 
 from __future__ import annotations
 
+import tempfile
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING
@@ -11,10 +13,11 @@ from scipy import sparse
 
 from stmn._compute.block_sizes import CACHED_VALUES, TASK_VALUES
 from stmn._compute.threads import slices
-from stmn._matrix.logarithms import expm1_in_place, log1p_in_place
 
 if TYPE_CHECKING:
     from collections.abc import Callable, Iterable
+
+_SMALL = 0.125  # above it, adding or subtracting 1 loses at most three bits
 
 
 @dataclass(frozen=True)
@@ -179,3 +182,54 @@ def _as_sparse(values: np.ndarray) -> sparse.csr_matrix:
     indptr = np.searchsorted(places, starts)
     columns = (places - np.repeat(starts[:-1], np.diff(indptr))).astype(np.int32)
     return sparse.csr_matrix((values.ravel().take(places), columns, indptr), shape=values.shape)
+
+
+def expm1_in_place(values: np.ndarray) -> None:
+    """Overwrite `values` with `expm1` of them."""
+    small = _small_places(values)
+    exact = np.expm1(values.flat[small])
+    np.exp(values, out=values)
+    values -= 1
+    values.flat[small] = exact
+
+
+def log1p_in_place(values: np.ndarray) -> None:
+    """Overwrite `values` with `log1p` of them."""
+    small = _small_places(values)
+    exact = np.log1p(values.flat[small])
+    values += 1
+    np.log(values, out=values)
+    values.flat[small] = exact
+
+
+def _small_places(values: np.ndarray) -> np.ndarray:
+    return np.flatnonzero((values < _SMALL) & (values != 0))
+
+
+def spool(chunks: Iterable[tuple[int, np.ndarray]], shape: tuple[int, int], dtype: np.dtype) -> Rows:
+    """Copy dense chunks of cells, each with the number of its first row, to an unnamed temporary file.
+
+    Spatial neighbours are scattered over the rows of a backed or lazy matrix, which is slow to read out of order.
+    One pass gives a file that can be read in any order, and need not fit in memory.
+    """
+    with tempfile.TemporaryFile() as file:
+        for first_row, chunk in chunks:
+            file.seek(first_row * shape[1] * dtype.itemsize)
+            file.write(np.ascontiguousarray(chunk, dtype=dtype).data)
+        file.flush()
+        return Rows(np.memmap(file, dtype=dtype, mode="r", shape=shape), np.arange(shape[1]))
+
+
+def stack_chunks(chunks: Iterable[np.ndarray], n_genes: int) -> sparse.csr_matrix:
+    """Join dense chunks of rows in single precision, without holding the result twice as `sparse.vstack` would."""
+    values, columns = bytearray(), bytearray()  # these grow in place
+    row_lengths = [np.zeros(1, dtype=np.int64)]
+    for chunk in chunks:
+        is_entry = chunk != 0
+        entries = np.flatnonzero(is_entry)
+        values += chunk.ravel()[entries].astype(np.float32).tobytes()
+        columns += (entries % n_genes).astype(np.int32).tobytes()
+        row_lengths.append(is_entry.sum(axis=1))
+    bounds = np.concatenate(row_lengths).cumsum()
+    parts = np.frombuffer(values, np.float32), np.frombuffer(columns, np.int32), bounds
+    return sparse.csr_matrix(parts, shape=(len(bounds) - 1, n_genes))

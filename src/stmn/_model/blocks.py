@@ -10,7 +10,7 @@ import numpy as np
 from stmn._compute import slices
 from stmn._compute.block_sizes import FEWEST_BLOCK_CELLS, MOST_BLOCK_CELLS, MOST_BLOCK_VALUES
 from stmn._geometry.frame import evenly_spread
-from stmn._geometry.pairs import Pairs
+from stmn._geometry.ordering import Pairs
 
 if TYPE_CHECKING:
     from stmn._compute import Threads

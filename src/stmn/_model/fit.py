@@ -9,23 +9,22 @@ import numpy as np
 
 from stmn._compute import Threads, in_cell_order, progress_bar
 from stmn._compute.block_sizes import LARGEST_WHOLE_PILOT
-from stmn._matrix.worker_rows import WorkerRows
+from stmn._matrix.by_sample import WorkerRows
 from stmn._model.blocks import count_cells
 from stmn._model.design import Design
-from stmn._model.inference.chains import sample_posterior
-from stmn._model.inference.runners import BlockRunner
+from stmn._model.inference.block_update import BlockRunner
+from stmn._model.inference.gibbs import sample_posterior
 from stmn._model.inference.variational import Variational
-from stmn._model.local_cells import LocalCells
 from stmn._model.posterior.assembly import assemble
 from stmn._model.prior.cells import KernelPrior, PaperPrior
-from stmn._model.worker_cells import WorkerCells
+from stmn._model.samples import LocalCells, WorkerCells
 
 if TYPE_CHECKING:
     from distributed import Client
     from tqdm import tqdm
 
     from stmn._compute.per_sample import PerSample
-    from stmn._model.inference.runners import Runner
+    from stmn._model.inference.block_update import Runner
     from stmn._model.inference.variational import Estimate
     from stmn._model.types import Posterior, Settings, Tissue
 

@@ -12,10 +12,9 @@ from scipy import linalg, sparse
 from scipy.special import ndtri
 
 from stmn._compute import compiled, in_cell_order
-from stmn._counts.detection import least_error, supporting_cells
+from stmn._counts.noise import least_error, supporting_cells
 from stmn._matrix.sums import GeneMoments, gene_moments
-from stmn._network.pairs import pair_values
-from stmn._stats.correlations import unit_diagonal
+from stmn._stats.correlations import pair_values, unit_diagonal
 from stmn._stats.residuals import inverse_root
 
 if TYPE_CHECKING:

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from stmn._input.genes.choice import gene_names
 from stmn._kinds import COEXPRESSION
-from stmn._network.coexpression.types import Coexpression, Partners
+from stmn._network.coexpression.partners import Coexpression, Partners
 from stmn._store.records import Result, as_strings, read_record
 
 if TYPE_CHECKING:

@@ -11,8 +11,7 @@ import pandas as pd
 
 from stmn._domains.clustering.mixture import Classifier
 from stmn._domains.laplacian import elbow
-from stmn._domains.model import DomainModel, Features
-from stmn._domains.transfer.novelty import KnownTissue
+from stmn._domains.model import DomainModel, Features, KnownTissue
 from stmn._kinds import DOMAINS, TRANSFER
 from stmn._store.colors import colors_entry
 from stmn._store.fingerprints import digest
@@ -21,7 +20,7 @@ from stmn._store.records import FORMAT_VERSION, Result, as_strings, read_record
 if TYPE_CHECKING:
     from anndata import AnnData
 
-    from stmn._domains.transfer.labeling import Transfer
+    from stmn._domains.transfer import Transfer
     from stmn._domains.types import Curve, Domains
     from stmn._input.source import Source
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from stmn._compute.per_sample import one_sample
-from stmn._counts.thinning import common_depth_shares, thin
+from stmn._counts.depth import common_depth_shares, thin
 from stmn._input.checks.messages import first_few, warn
 from stmn._matrix.sparse_rows import as_sparse_rows
 from stmn._network.modules import Modules, score_cells

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from stmn._compute import evenly_chosen, split_by_sample
-from stmn._domains.programs.genes import RANKING_CELLS, most_variable
+from stmn._domains.programs.spatial_signal import RANKING_CELLS, most_variable
 from stmn._domains.spatial_expression import SpatialExpression
 from stmn._geometry.frame import standard_samples
 from stmn._input.cells.labels import read_labels, read_samples, sample_columns

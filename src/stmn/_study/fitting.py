@@ -17,8 +17,8 @@ from stmn._matrix.rows import Rows
 from stmn._model.fit import fit_model
 from stmn._model.inference.diagnostics import MAX_R_HAT, MIN_SAMPLE_SIZE, diagnose_chains
 from stmn._network.edges.network import estimate_network, independent_network
-from stmn._network.pairs import pair_values
 from stmn._notes import Refusal
+from stmn._stats.correlations import pair_values
 
 if TYPE_CHECKING:
     from distributed import Client

@@ -1,7 +1,10 @@
-"""Published tissues, read from their authors' files."""
+"""Published tissues, read from their authors' files, and the cache of those files."""
 
 import json
+import os
 import warnings
+from collections.abc import Sequence
+from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
@@ -10,12 +13,15 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from stmn.datasets._download import fetch
+from stmn import io
+from stmn._input.cells.units import MICRONS
 
 _MICE = ("dark_replicate_1", "dark_replicate_2", "light_replicate_1", "light_replicate_2")
 _MOUSE_TABLES = ("count", "gene_symbol", "loc", "cov")
 _MPFC_LAYERS = {"1": "L1", "2": "L2/3", "3": "L5", "4": "L6"}
 _DLPFC_SECTION = "151510"
+_SECTIONS = ("A1", "B1", "E1", "H1")
+_FILE_ENDINGS = (".tsv.gz", "_selection.tsv", "_labeled_coordinates.tsv")
 
 
 def starmap_cortex() -> ad.AnnData:
@@ -126,3 +132,102 @@ def _read_r(path: Path) -> dict[str, Any]:
         # Seurat's classes arrive as plain namespaces, which is all that is needed.
         warnings.filterwarnings("ignore", "Missing constructor for R class")
         return rdata.read_rda(path)
+
+
+def her2_breast() -> ad.AnnData:
+    """Spatial Transcriptomics of HER2-positive breast tumours from four patients, 1,841 spots × 17,251 genes.
+
+    Measured by Andersson et al. (2021), and annotated by that study's pathologist. The files (4 MB) come from the
+    authors' repository, and are kept in `STMN_DATA_DIR` if that is set, or else in the user's cache.
+
+    Returns
+    -------
+    Raw counts with `obsm["spatial"]` in pixels, `obs["sample"]`, `obs["patient"]` and the region in `obs["domain"]`,
+    which is missing for 167 spots. A gene that a section does not list is zero there.
+    """
+    names = [f"her2_{section}{ending}" for section in _SECTIONS for ending in _FILE_ENDINGS]
+    paths = dict(zip(names, fetch(names), strict=True))
+    sections = {name: _section(*(paths[f"her2_{name}{ending}"] for ending in _FILE_ENDINGS)) for name in _SECTIONS}
+    adata = ad.concat(sections, join="outer", label="sample", index_unique=":")
+    adata.obs["patient"] = [section[0] for section in adata.obs["sample"]]
+    adata.obs = adata.obs.astype("category")
+    return adata[:, adata.var_names.argsort()].copy()
+
+
+def _section(counts_file: Path, spots_file: Path, regions_file: Path) -> ad.AnnData:
+    counts = pd.read_table(counts_file, index_col=0).rename_axis(None)
+    spots, regions = (_by_spot(pd.read_table(file)).loc[counts.index] for file in (spots_file, regions_file))
+    return ad.AnnData(
+        sparse.csr_matrix(counts.to_numpy(np.int32)),
+        obs=pd.DataFrame({"domain": regions["label"].mask(regions["label"] == "undetermined")}),
+        var=pd.DataFrame(index=counts.columns),
+        obsm={"spatial": spots[["pixel_x", "pixel_y"]].to_numpy(np.float64)},
+    )
+
+
+def _by_spot(table: pd.DataFrame) -> pd.DataFrame:
+    """Spots are named by their rounded positions in the array."""
+    return table.set_axis([f"{round(x)}x{round(y)}" for x, y in zip(table["x"], table["y"], strict=True)])
+
+
+def xenium_breast() -> ad.AnnData:
+    """Xenium of part of a human breast cancer, 7,898 cells × 278 genes, segmented by nuclei.
+
+    Measured by 10x Genomics. The file (0.4 MB) and its eight cell types come from the authors of the R package PACE,
+    who assigned them with scClassify. It is kept in `STMN_DATA_DIR` if that is set, or else in the user's cache.
+
+    Returns
+    -------
+    Raw counts, with `obsm["spatial"]` in µm and `obs["cell_type"]`.
+    """
+    adata = io.read(fetch(["bc_xenium_subset.rds"]))
+    obs = pd.DataFrame({"cell_type": adata.obs["cellType"]})
+    return ad.AnnData(adata.X.astype(np.int32), obs, adata.var[[]], obsm=dict(adata.obsm), uns={MICRONS: 1.0})
+
+
+def xenium_mouse_brain() -> ad.AnnData:
+    """Xenium of part of a coronal section of mouse brain, 36,602 cells × 248 genes.
+
+    Measured by 10x Genomics. The files (5 MB) come from the repository of the R package SpatialExperimentIO, and are
+    kept in `STMN_DATA_DIR` if that is set, or else in the user's cache.
+
+    Returns
+    -------
+    Raw counts of the genes, without the control probes, with `obsm["spatial"]` in µm and `var["gene_ids"]`.
+    49 cells are empty. There is no annotation.
+    """
+    from scanpy import read_10x_h5
+
+    matrix_file, cells_file = fetch(["xenium_mouse_brain_cell_feature_matrix.h5", "xenium_mouse_brain_cells.csv.gz"])
+    adata = read_10x_h5(matrix_file)
+    cells = pd.read_csv(cells_file, dtype={"cell_id": str}).set_index("cell_id").loc[adata.obs_names]
+    return ad.AnnData(
+        adata.X.astype(np.int32),
+        obs=adata.obs,
+        var=adata.var[["gene_ids"]],
+        obsm={"spatial": cells[["x_centroid", "y_centroid"]].to_numpy(np.float64)},
+        uns={MICRONS: 1.0},
+    )
+
+
+def fetch(names: Sequence[str]) -> list[Path]:
+    """Where these files of `registry.txt` are, after downloading those that are missing or fail their checksum."""
+    import pooch
+
+    folder = Path(os.environ.get("STMN_DATA_DIR") or pooch.os_cache("stmn")).expanduser()
+    cache = pooch.Pooch(folder, base_url="")
+    with files(__package__).joinpath("registry.txt").open() as registry:
+        cache.load_registry(registry)
+    try:
+        return [Path(cache.fetch(name)) for name in names]
+    except (OSError, ValueError) as error:  # pooch reports a download with the wrong checksum as a ValueError
+        wanted = "".join(
+            f"\n  {name} from {cache.get_url(name)}"
+            for name in names
+            if not (folder / name).is_file() or f"sha256:{pooch.file_hash(folder / name)}" != cache.registry[name]
+        )
+        msg = (
+            f"Could not download the data ({error}). Save these files in {folder} under these names, "
+            f"or set STMN_DATA_DIR to a folder that holds them:{wanted}"
+        )
+        raise OSError(msg) from error

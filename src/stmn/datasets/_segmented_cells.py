@@ -13,7 +13,7 @@ from stmn._compute import slices
 from stmn._docs import doc_params
 from stmn._input.cells.units import MICRONS
 from stmn._input.checks.arguments import check_count, check_fraction, check_positive
-from stmn._matrix.stacking import stack_chunks
+from stmn._matrix.rows import stack_chunks
 from stmn._stats.correlations import unit_diagonal
 from stmn.datasets._simulation import MODULE_SIZE, cell_table, check_sizes, module_network, numbered
 

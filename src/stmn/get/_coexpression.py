@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from anndata import AnnData
     from spatialdata import SpatialData
 
-    from stmn._network.coexpression.types import Partners
+    from stmn._network.coexpression.partners import Partners
 
 N_SHOWN = 20
 

@@ -18,7 +18,7 @@ from stmn._keywords import NETWORKS_KEY
 from stmn._kinds import COMPARISON
 from stmn._network.edges.glasso import sparse_partial_correlation
 from stmn._network.edges.network import latent_correlation
-from stmn._network.pairs import pair_genes, pair_values
+from stmn._stats.correlations import pair_genes, pair_values
 from stmn._stats.significance import p_beyond, q_values
 from stmn._store.cell_types import key_within, read_type_network
 from stmn._store.comparison import read_comparison

@@ -14,7 +14,7 @@ from stmn._input.checks.messages import first_few
 from stmn._input.dataset import unwrap
 from stmn._input.genes.symbols import to_symbols
 from stmn._kinds import COMPARISON
-from stmn._network.pairs import pair_genes
+from stmn._stats.correlations import pair_genes
 from stmn._stats.significance import q_values
 from stmn._store.cell_types import key_within
 from stmn._store.comparison import read_comparison

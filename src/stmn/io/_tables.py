@@ -14,7 +14,7 @@ from anndata import AnnData
 
 from stmn._compute import progress_bar
 from stmn._input.checks.messages import first_few
-from stmn._matrix.stacking import stack_chunks
+from stmn._matrix.rows import stack_chunks
 from stmn._notes import count
 from stmn.io._files import DamagedFileError, open_bytes, reading
 from stmn.io._text import HEAD_BYTES, find_encoding

@@ -1,18 +1,20 @@
-"""What every figure shares: its axes, how it is shown, its colours, and names as plain text."""
+"""What every figure shares: its axes, how it is shown and saved, its colours, and names as plain text."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, Literal, TypeVar
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias, TypeVar
 
 import numpy as np
 
 from stmn.get._appearance import category_colors as category_colors
-from stmn.pl._save import Save, save_figure
 
 if TYPE_CHECKING:
     from collections.abc import Sequence
 
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _Drawn = TypeVar("_Drawn")
 
@@ -21,6 +23,7 @@ POSITIVE, NEGATIVE, NEUTRAL = "#d55e00", "#0072b2", "#b3b3b3"
 SIGNED_COLORMAP = "RdBu_r"
 _LEGEND_ROW_INCHES = 0.23
 _BESIDE_AXES: dict[str, Any] = {"loc": "center left", "bbox_to_anchor": (1.02, 0.5)}
+Save: TypeAlias = bool | str | PathLike[str] | None
 
 
 def literal(name: object) -> str:
@@ -146,3 +149,22 @@ def finish(
 
     plt.show()
     return None
+
+
+def save_figure(figure: Figure, save: Save, name: str) -> None:
+    """Write the figure of the function `name`, in the format of the file's ending or else in Scanpy's."""
+    from scanpy import settings
+
+    if not isinstance(save, bool | str | PathLike):
+        msg = f"`save` must be True, a file name or a path, not {save!r}."
+        raise TypeError(msg)
+    if save is True or (isinstance(save, str) and Path(save).name == save):
+        text = "" if save is True else save
+        is_ending = text[:1] in ("", "_", "-", ".")
+        path = Path(settings.figdir) / (f"{name}{settings.plot_suffix}{text}" if is_ending else text)
+    else:
+        path = Path(save).expanduser()  # type: ignore[arg-type]
+    if path.suffix[1:].lower() not in figure.canvas.get_supported_filetypes():
+        path = path.with_name(f"{path.name}.{settings.file_format_figs}")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    figure.savefig(path, bbox_inches="tight")

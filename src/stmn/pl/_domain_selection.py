@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from spatialdata import SpatialData
 
-    from stmn.pl._save import Save
+    from stmn.pl._common import Save
 
 
 @doc_params

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from spatialdata import SpatialData
 
     from stmn.get._enrichment import GeneSets
-    from stmn.pl._save import Save
+    from stmn.pl._common import Save
 
 _N_MODULES, _LONGEST_NAME = 12, 50
 _CELL_INCHES, _LETTER_INCHES = 0.32, 0.075

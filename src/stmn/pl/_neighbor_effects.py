@@ -1,4 +1,4 @@
-"""The effects of neighbours: an overview, or one effect on the tissue."""
+"""What neighbours do to a cell: their effects, as an overview or on the tissue, and which type spills into which."""
 
 from __future__ import annotations
 
@@ -17,7 +17,6 @@ from stmn.get._neighbor_effects import Response, response
 from stmn.get._sections import Section, sections
 from stmn.pl._common import NEGATIVE, POSITIVE, finish, literal, open_frame, panels
 from stmn.pl._maps import OTHER_CELLS, draw_cells
-from stmn.pl._pair_table import draw_pair_table
 
 if TYPE_CHECKING:
     from collections.abc import Sequence
@@ -26,9 +25,10 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from spatialdata import SpatialData
 
-    from stmn.pl._save import Save
+    from stmn.pl._common import Save
 
 _N_BINS, _NEIGHBOR_COLOR = 8, "#9ecae1"
+_MOST_WRITTEN = 30
 
 
 @doc_params
@@ -129,3 +129,63 @@ def _draw_curve(ax: Axes, found: Response, effect: pd.Series, label: str, unit: 
     size = "{effect:+.2f} ({lower:+.2f} to {upper:+.2f})".format(**effect).replace("-", "−")
     ax.set_title(f"Effect {size}, q = {effect['q_value']:.1g}", fontsize="medium")
     open_frame(ax)
+
+
+@doc_params
+def spillover(
+    adata: AnnData | SpatialData,
+    *,
+    key: str = "stmn_spillover",
+    table_key: str | None = None,
+    title: str | None = None,
+    ax: Axes | None = None,
+    show: bool | None = None,
+    save: Save = None,
+) -> Axes | None:
+    """Draw the share of each type's molecules that came from each other type.
+
+    Parameters
+    ----------
+    adata
+        Data after :func:`stmn.tl.spillover`.
+    key
+        Its `key_added`.
+    $table_key
+    $title
+    $ax
+    $show
+    $save
+
+    Returns
+    -------
+    The Axes, if the figure is not shown.
+    """
+    shares = get.spillover(adata, key=key, table_key=table_key)
+    foreign = 100 * shares.mask(np.eye(len(shares), shares.shape[1]) > 0)
+    drawn = draw_pair_table(
+        ax, foreign, least=0.5, bar="% of molecules", x="came from", y="Molecules in", cmap="Oranges"
+    )
+    drawn.set_title("Spill-over")
+    return finish(drawn, show=show, ax=ax, save=save, name="spillover", title=title)
+
+
+def draw_pair_table(
+    ax: Axes | Sequence[Axes] | None, table: pd.DataFrame, *, least: float, bar: str, x: str, y: str, cmap: str
+) -> Axes:
+    """Shade each square, and write in it the numbers from `least` up. NaN is left grey."""
+    from matplotlib import colormaps
+
+    side, values = min(0.42, 12 / max(table.shape)), table.to_numpy(dtype=float)
+    [ax] = panels(ax, 1, size=(3.4 + side * table.shape[1], 2.0 + side * table.shape[0]))
+    largest = max(np.nanmax(values, initial=0), 2 * least)
+    image = ax.imshow(values, cmap=colormaps[cmap].with_extremes(bad="#e3e3e3"), vmin=0, vmax=largest)
+    for row, column in np.argwhere(values >= least) if max(table.shape) <= _MOST_WRITTEN else []:
+        color = "white" if values[row, column] > 0.6 * largest else "black"
+        ax.text(column, row, f"{values[row, column]:.0f}", ha="center", va="center_baseline", fontsize=8, color=color)
+    ax.set_xticks(range(table.shape[1]), map(literal, table.columns), rotation=45, ha="right", rotation_mode="anchor")
+    ax.set_yticks(range(table.shape[0]), map(literal, table.index))
+    ax.tick_params(length=0, labelsize=9 if max(table.shape) <= _MOST_WRITTEN else 5)
+    ax.set(xlabel=x, ylabel=y, frame_on=False)
+    ax.grid(False)
+    ax.figure.colorbar(image, ax=ax, label=bar, shrink=0.7, aspect=15)
+    return ax

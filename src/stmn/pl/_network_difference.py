@@ -15,8 +15,7 @@ from stmn._input.checks.messages import first_few
 from stmn.get._appearance import group_colors, shown_genes
 from stmn.get._network_difference import compared, edges_by_group, key_of_comparison
 from stmn.pl._common import NEUTRAL, finish, literal, side_legend, single_axes
-from stmn.pl._network_drawing import draw_message, draw_network
-from stmn.pl._network_selection import count_edges, strongest_edges
+from stmn.pl._network_drawing import count_edges, draw_message, draw_network, strongest_edges
 
 if TYPE_CHECKING:
     from collections.abc import Collection, Sequence
@@ -26,7 +25,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from spatialdata import SpatialData
 
-    from stmn.pl._save import Save
+    from stmn.pl._common import Save
 
 _MARKERS = "osD^vP"
 

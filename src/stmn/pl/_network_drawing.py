@@ -1,4 +1,4 @@
-"""Drawing a graph of genes: what `gene_network` and `network_difference` share."""
+"""Choosing, placing and drawing a graph of genes. No step is random, so a network always looks the same."""
 
 from __future__ import annotations
 
@@ -7,10 +7,13 @@ from typing import TYPE_CHECKING, Any
 
 import networkx as nx
 import numpy as np
+from scipy.sparse.csgraph import shortest_path
+from scipy.spatial import KDTree
+from scipy.spatial.distance import pdist, squareform
 
+from stmn._input.checks.arguments import check_count
 from stmn.pl._common import NEGATIVE, NEUTRAL, POSITIVE, category_colors, literal, single_axes
 from stmn.pl._labels import place_labels
-from stmn.pl._network_layout import layout
 
 if TYPE_CHECKING:
     from collections.abc import Collection, Mapping
@@ -23,6 +26,13 @@ OTHER_MODULES = "#737373"
 _TEXT_COLOR = "#262626"
 _WIDEST_EDGE = 3.4
 _LEGEND_FONT = 8
+# Lengths are in units of one edge.
+_BETWEEN_MODULES = 1.8
+_CLOSEST_GENES = 0.8
+_CLOSEST_EDGES = 0.3
+_CLOSEST_COMPONENTS = 1.15
+_N_ROUNDS = 200
+_GOLDEN_ANGLE = np.pi * (3 - np.sqrt(5))
 
 
 def draw_message(ax: Axes | None, message: str) -> Axes:
@@ -194,3 +204,125 @@ def _draw_labels(ax: Axes, graph: nx.Graph, genes: list[str], dots: PathCollecti
     ]
     edges = np.array([[genes.index(gene) for gene in edge] for edge in graph.edges], dtype=int).reshape(-1, 2)
     place_labels(ax, labels, np.sqrt(dots.get_sizes()) / 2, edges)
+
+
+def layout(graph: nx.Graph) -> dict[str, np.ndarray]:
+    """Positions with the largest component in the middle, and the others packed around it."""
+    positions: dict[str, np.ndarray] = {}
+    taken = np.empty((0, 2))
+    for genes in sorted(map(sorted, nx.connected_components(graph)), key=lambda genes: (-len(genes), genes)):
+        lengths = _edge_lengths(graph, genes)
+        points = _stress_layout(lengths)
+        first, second = np.nonzero(lengths)
+        outline = np.vstack([points, (2 * points[first] + points[second]) / 3])
+        shift = _nearest_free_shift(outline, taken)
+        positions.update(zip(genes, points + shift, strict=True))
+        taken = np.vstack([taken, outline + shift])
+    return positions
+
+
+def _edge_lengths(graph: nx.Graph, genes: list[str]) -> np.ndarray:
+    joined = nx.to_numpy_array(graph, nodelist=genes, weight=None)
+    modules = np.array([graph.nodes[gene].get("module", "") for gene in genes])
+    degrees = joined.sum(axis=1)
+    # Genes with many partners need more room around them.
+    room = np.maximum((degrees[:, None] + degrees) / 6, 1) ** 0.35
+    return joined * room * np.where(modules[:, None] == modules, 1, _BETWEEN_MODULES)
+
+
+def _stress_layout(lengths: np.ndarray) -> np.ndarray:
+    """Stress majorisation (Gansner, Koren and North 2004) of one component, from classical scaling."""
+    n_genes = len(lengths)
+    if n_genes == 1:
+        return np.zeros((1, 2))
+    distances = shortest_path(lengths)
+    centring = np.eye(n_genes) - 1 / n_genes
+    values, vectors = np.linalg.eigh(-centring @ distances**2 @ centring / 2)
+    # Genes with the same partners would start on one spot and never part.
+    points = vectors[:, :-3:-1] * np.sqrt(np.abs(values[:-3:-1])) + 0.1 * _fermat_spiral(n_genes) / np.sqrt(n_genes)
+
+    weights = squareform(squareform(distances, checks=False) ** -2.0)
+    inverse = np.linalg.pinv(_laplacian(weights), hermitian=True)
+    for _ in range(_N_ROUNDS):
+        points = inverse @ (_laplacian(weights * distances / _pairwise_distances(points)) @ points)
+    edges = np.argwhere(np.triu(lengths))
+    for _ in range(_N_ROUNDS):
+        crowding = np.maximum(_CLOSEST_GENES / _pairwise_distances(points) - 1, 0)
+        points = points + 0.25 * _laplacian(crowding) @ points + 0.3 * _moves_away_from_edges(points, edges)
+    points -= points.mean(axis=0)
+    return points @ np.linalg.svd(points, full_matrices=False).Vh.T  # lying on its long side
+
+
+def _moves_away_from_edges(points: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """Moves that part genes from edges that run through them, which would seem to end there."""
+    starts, spans = points[edges[:, 0]], points[edges[:, 1]] - points[edges[:, 0]]
+    lengths = np.maximum(np.linalg.norm(spans, axis=1), 1e-6)
+    normals = spans[:, ::-1] * (-1, 1) / lengths[:, None]
+    along = (points @ spans.T - np.sum(starts * spans, axis=1)) / lengths**2
+    across = points @ normals.T - np.sum(starts * normals, axis=1)
+    push = np.copysign(np.maximum(_CLOSEST_EDGES - np.abs(across), 0), across) * (np.abs(along - 0.5) < 0.49)
+
+    moves = push @ normals
+    for end, share in ((0, 1 - along), (1, along)):
+        np.subtract.at(moves, edges[:, end], np.sum(push * share, axis=0)[:, None] * normals)
+    # Where many edges cross, the moves add up, and would throw a gene far away.
+    return moves / np.maximum(np.linalg.norm(moves, axis=1, keepdims=True) / _CLOSEST_EDGES, 1)
+
+
+def _nearest_free_shift(outline: np.ndarray, taken: np.ndarray) -> np.ndarray:
+    """The smallest shift that keeps the outline clear of what is placed already."""
+    if len(taken) == 0:
+        return np.zeros(2)
+    tree = KDTree(taken)
+    reach = np.hypot(*taken.T).max() + np.hypot(*outline.T).max() + 2 * _CLOSEST_COMPONENTS
+    step = max(0.2, reach / 60)
+    shifts = step * _fermat_spiral(int((reach / step) ** 2) + 1)
+    for point in outline:
+        clearance, _ = tree.query(point + shifts, distance_upper_bound=_CLOSEST_COMPONENTS)
+        shifts = shifts[np.isinf(clearance)]
+    return shifts[np.argmin(np.linalg.norm(shifts[:, None] + outline, axis=2).max(axis=1))]
+
+
+def _fermat_spiral(count: int) -> np.ndarray:
+    """Evenly spread points, the i-th at a distance of √i from the centre."""
+    turns = np.arange(count)
+    return np.sqrt(turns)[:, None] * np.column_stack([np.cos(turns * _GOLDEN_ANGLE), np.sin(turns * _GOLDEN_ANGLE)])
+
+
+def _pairwise_distances(points: np.ndarray) -> np.ndarray:
+    """With no zeros, so that they can be divided by."""
+    return np.maximum(squareform(pdist(points)), 1e-6) + np.eye(len(points))
+
+
+def _laplacian(weights: np.ndarray) -> np.ndarray:
+    return np.diag(weights.sum(axis=1)) - weights
+
+
+def edges_around(graph: nx.Graph, genes: list[str]) -> nx.Graph:
+    """These genes, their neighbours and the edges among them. With no genes, the whole graph."""
+    return graph.subgraph(set(genes).union(*(graph[gene] for gene in genes))) if genes else graph
+
+
+def strongest_edges(graph: nx.Graph, attribute: str, genes: list[str], *, max_edges: int, max_genes: int) -> nx.Graph:
+    """Edges in order of size, for as long as both limits hold. Those of any `genes` come before their neighbours'."""
+    check_count("max_edges", max_edges, least=1)
+    check_count("max_genes", max_genes, least=2)
+    edges = sorted(graph.edges(data=True), key=lambda edge: (-abs(edge[2][attribute]), sorted(edge[:2])))
+    own = set(genes) or set(graph)
+    kept = nx.Graph()
+    kept.add_nodes_from(genes)
+    for first, second, data in [edge for edge in edges if own.intersection(edge[:2])][:max_edges]:
+        if len({first, second}.union(kept)) > max(max_genes, len(genes)):
+            break
+        kept.add_edge(first, second, **data)
+    between_neighbors = [edge for edge in edges if all(gene in kept and gene not in own for gene in edge[:2])]
+    kept.add_edges_from(between_neighbors[: max_edges - kept.size()])
+    nx.set_node_attributes(kept, {gene: graph.nodes[gene] for gene in kept})
+    return kept
+
+
+def count_edges(shown: int, total: int, noun: str = "edge") -> str:
+    """Say how many edges are drawn, and of how many."""
+    if shown < total:
+        return f"The {shown:,} strongest of {total:,} {noun}s"
+    return f"{total:,} {noun}{'s' * (total != 1)}" if total else f"No {noun}"

@@ -7,9 +7,14 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 
 from stmn._docs import doc_params
-from stmn._genes.posterior import choose_at_fdr, pattern_probabilities
-from stmn._genes.ranking import combine_by_rank, in_every_top, mean_score
-from stmn._genes.score_test import spatial_z_scores
+from stmn._genes.patterns import (
+    choose_at_fdr,
+    combine_by_rank,
+    in_every_top,
+    mean_score,
+    pattern_probabilities,
+    spatial_z_scores,
+)
 from stmn._input.checks.arguments import check_choice, check_count, check_fraction
 from stmn._input.checks.messages import warn
 from stmn._input.dataset import open_dataset

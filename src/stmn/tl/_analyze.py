@@ -5,7 +5,7 @@ from __future__ import annotations
 import warnings
 from typing import TYPE_CHECKING, Any, Literal
 
-from stmn._compute.samples import are_one_sided
+from stmn._compute.per_sample import are_one_sided
 from stmn._counts.normalization import WITH_COUNTS
 from stmn._docs import doc_params
 from stmn._input.cells.design import Grouping, read_categories

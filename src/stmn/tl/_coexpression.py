@@ -14,7 +14,7 @@ from stmn._input.genes.choice import masked_genes, refuse_repeated
 from stmn._input.tissue import check_enough_genes
 from stmn._kinds import COEXPRESSION, FIT
 from stmn._matrix.sparse_rows import as_sparse_rows
-from stmn._network.coexpression.fit import fit_coexpression
+from stmn._network.coexpression.partners import fit_coexpression
 from stmn._store.cell_types import key_for_type
 from stmn._store.coexpression import coexpression_result
 from stmn._study.call import Call

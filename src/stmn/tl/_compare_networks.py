@@ -10,7 +10,7 @@ import pandas as pd
 
 from stmn._cell_types.own_genes import Verdict
 from stmn._compute import progress_bar
-from stmn._counts.thinning import common_depth_shares, thin
+from stmn._counts.depth import common_depth_shares, thin
 from stmn._docs import doc_params
 from stmn._input.cells.design import Grouping, read_design, read_group
 from stmn._input.checks.arguments import check_count, check_fits_in_memory

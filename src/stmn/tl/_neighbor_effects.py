@@ -15,7 +15,7 @@ from stmn._input.checks.arguments import check_count
 from stmn._input.checks.messages import recording_warnings
 from stmn._kinds import EFFECTS, NETWORKS
 from stmn._matrix.by_sample import rows_by_sample
-from stmn._model.sections import fitted_samples
+from stmn._model.posterior.assembly import fitted_samples
 from stmn._notes import Refusal
 from stmn._stats.significance import q_values
 from stmn._store.cell_types import find_result, read_type_network

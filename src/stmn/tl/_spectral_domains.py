@@ -11,11 +11,11 @@ import numpy as np
 import pandas as pd
 
 from stmn._compute import Threads, progress_bar
-from stmn._compute.samples import are_one_sided
+from stmn._compute.per_sample import are_one_sided
 from stmn._docs import doc_params
 from stmn._domains.by_programs import domains_by_programs
+from stmn._domains.guided import Marks
 from stmn._domains.laplacian import domains_by_laplacian
-from stmn._domains.marks import Marks
 from stmn._input.cells.labels import read_labels, read_restriction
 from stmn._input.checks.arguments import check_choice, check_count
 from stmn._input.checks.messages import first_few, recording_warnings, warn

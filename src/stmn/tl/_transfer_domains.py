@@ -9,7 +9,7 @@ import numpy as np
 from stmn._compute import Threads, progress_bar
 from stmn._docs import doc_params
 from stmn._domains.spatial_expression import SpatialExpression
-from stmn._domains.transfer.labeling import label_samples, learn_labels
+from stmn._domains.transfer import label_samples, learn_labels
 from stmn._input.checks.messages import first_few, recording_warnings, warn
 from stmn._input.dataset import open_dataset
 from stmn._input.tissue import read_layout

@@ -6,11 +6,10 @@ import pytest
 from scipy import stats
 from scipy.special import gammaln
 
-from stmn._model.inference.conjugate import CellPosterior, innovations
+from stmn._model.inference.block_update import CellPosterior, innovations
 from stmn._model.prior.cells import CellPrior, KernelPrior, PaperPrior
 from stmn._model.prior.genes import log_normalizer
-from stmn._model.prior.kernel import Kernel
-from stmn._model.prior.kernel_fit import _BlockLikelihood
+from stmn._model.prior.kernel import Kernel, _BlockLikelihood
 from tests import dense
 from tests.model.parts import field, one_block
 

@@ -8,8 +8,7 @@ from scipy import stats
 
 from stmn._matrix import Rows
 from stmn._model.inference import gibbs
-from stmn._model.inference.block_update import State
-from stmn._model.inference.conjugate import CellPosterior
+from stmn._model.inference.block_update import CellPosterior, State
 from stmn._model.prior.cells import KernelPrior, PaperPrior
 from stmn._model.prior.genes import GenePosterior
 from stmn._model.prior.kernel import Kernel
@@ -127,7 +126,7 @@ def test_chains_agree_with_the_variational_fit(prior):
 
 
 def test_draws_follow_the_seed_and_not_the_threads(monkeypatch):
-    monkeypatch.setattr("stmn._model.inference.chains._FEWEST_VALUES_FOR_THREADS", 0)
+    monkeypatch.setattr("stmn._model.inference.gibbs._FEWEST_VALUES_FOR_THREADS", 0)
     tissue = tissue_of(*field(200, 5), samples=np.arange(200) % 3)
     first, same, other = (
         fit(tissue, method="gibbs", n_iter=20, seed=seed, n_jobs=n_jobs).gene_covariance

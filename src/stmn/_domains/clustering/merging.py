@@ -14,7 +14,7 @@ from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import pdist
 
 from stmn._domains.clustering.mixture import bisect, one_hot
-from stmn._domains.labels import with_every_domain
+from stmn._domains.types import with_every_domain
 
 if TYPE_CHECKING:
     from collections.abc import Iterator

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from stmn._compute import split_by_sample
-from stmn._geometry.pieces import find_pieces
+from stmn._geometry.graph import find_pieces
 from stmn._input.cells.labels import read_labels, read_samples, sample_columns
 from stmn._input.cells.usual_columns import OWN_SAMPLE, SAMPLE
 from stmn._input.checks.messages import closest, first_few, warn

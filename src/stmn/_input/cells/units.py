@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from stmn._geometry.pieces import typical_distance
+from stmn._geometry.graph import typical_distance
 
 if TYPE_CHECKING:
     from collections.abc import Mapping

@@ -24,9 +24,8 @@ from stmn._input.genes.symbols import mask_by_name
 if TYPE_CHECKING:
     from distributed import Client
 
-    from stmn._counts.normalization import Normalization
+    from stmn._counts.normalization import CellTotals, Normalization
     from stmn._counts.recognition import Form
-    from stmn._counts.totals import CellTotals
     from stmn._input.expression.gene_checks import Survey
     from stmn._input.expression.on_workers import Placement
     from stmn._input.genes.choice import GeneChoice

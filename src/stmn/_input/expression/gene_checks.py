@@ -12,8 +12,8 @@ from stmn._compute import Threads, slices
 from stmn._compute.block_sizes import CACHED_VALUES
 from stmn._input.checks.arguments import MAX_MAGNITUDE
 from stmn._input.expression.matrix import map_chunks
+from stmn._matrix.by_sample import WorkerRows, as_slice
 from stmn._matrix.sums import group_sums
-from stmn._matrix.worker_rows import WorkerRows, as_slice
 
 if TYPE_CHECKING:
     from distributed import Client

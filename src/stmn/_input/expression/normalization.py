@@ -12,9 +12,8 @@ import pandas as pd
 
 from stmn._compute import Threads, slices
 from stmn._compute.block_sizes import CHUNK_VALUES
-from stmn._counts.normalization import Normalization, normalize, size_factors
+from stmn._counts.normalization import CellTotals, Normalization, normalize, scan_cells, size_factors
 from stmn._counts.recognition import LEAST_SHARE, RAW_COUNTS, Form
-from stmn._counts.totals import CellTotals, scan_cells
 from stmn._input.checks.messages import first_few, warn
 from stmn._input.container import read_column
 from stmn._input.expression.matrix import is_random_access, map_chunks, take_cells, take_genes

@@ -13,7 +13,7 @@ from stmn._compute.block_sizes import LARGEST_WHOLE_PILOT
 from stmn._compute.per_sample import WorkerSamples
 from stmn._input.expression.matrix import as_dask_array, chunk_tasks, compact
 from stmn._matrix import Rows
-from stmn._matrix.worker_rows import WorkerRows, as_slice, stack_rows
+from stmn._matrix.by_sample import WorkerRows, as_slice, stack_rows
 
 if TYPE_CHECKING:
     from collections.abc import Callable, Iterable, Iterator

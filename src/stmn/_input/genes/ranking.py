@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from stmn._compute import Threads
-from stmn._genes.ranking import combine_by_rank
+from stmn._genes.patterns import combine_by_rank
 from stmn._geometry.autocorrelation import morans_i, neighborhoods
 from stmn._input.genes.choice import N_TOP_GENES, refuse_non_finite
 

@@ -12,7 +12,7 @@ from stmn._network.coexpression.pair_tests import row_products
 from stmn._network.modules import collect_modules, louvain
 
 if TYPE_CHECKING:
-    from stmn._network.coexpression.types import Coexpression, Partners
+    from stmn._network.coexpression.partners import Coexpression, Partners
     from stmn._network.modules import Modules
 
 _FDR, _LARGEST_P_VALUE = 0.05, 2e-4

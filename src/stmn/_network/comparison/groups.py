@@ -9,8 +9,7 @@ import numpy as np
 from stmn._compute import slices
 from stmn._compute.block_sizes import TASK_VALUES
 from stmn._network.comparison.differences import GroupEstimate
-from stmn._network.pairs import pair_values
-from stmn._stats.correlations import unit_diagonal
+from stmn._stats.correlations import pair_values, unit_diagonal
 
 if TYPE_CHECKING:
     from collections.abc import Iterator

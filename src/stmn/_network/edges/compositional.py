@@ -20,8 +20,7 @@ import numpy as np
 from scipy import linalg
 from scipy.special import ndtri
 
-from stmn._network.pairs import pair_values
-from stmn._stats.correlations import unit_diagonal
+from stmn._stats.correlations import pair_values, unit_diagonal
 
 if TYPE_CHECKING:
     from stmn._counts.noise import CountSums

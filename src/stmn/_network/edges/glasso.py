@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from stmn._compute import compiled
-from stmn._network.pairs import pair_values
-from stmn._stats.correlations import unit_diagonal
+from stmn._stats.correlations import pair_values, unit_diagonal
 
 if TYPE_CHECKING:
     from collections.abc import Iterator

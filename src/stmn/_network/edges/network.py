@@ -9,13 +9,19 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from stmn._compute import split_by_sample
-from stmn._counts.detection import joint_detections, least_error, supporting_cells
-from stmn._counts.noise import CountSums, column_squares, count_sums, noise_gains
+from stmn._counts.noise import (
+    CountSums,
+    column_squares,
+    count_sums,
+    joint_detections,
+    least_error,
+    noise_gains,
+    supporting_cells,
+)
 from stmn._matrix.by_sample import rows_by_sample
-from stmn._model.sections import fitted_samples
+from stmn._model.posterior.assembly import fitted_samples
 from stmn._network.edges.compositional import correcting_transform, fit_correction, with_free_total
-from stmn._network.edges.direct import direct_edges
-from stmn._network.edges.edge_tests import debias, edge_statistics
+from stmn._network.edges.edge_tests import debias, direct_edges, edge_statistics
 from stmn._stats.correlations import partial_correlations, unit_diagonal
 
 if TYPE_CHECKING:

@@ -10,8 +10,7 @@ import numpy as np
 from stmn._compute import evenly_chosen, split_by_sample
 from stmn._domains.clustering.mixture import SIZE_WEIGHT, Points, one_hot
 from stmn._domains.model import confidence, mean_counts, votes
-from stmn._domains.programs.alignment import offset_from_reference
-from stmn._domains.programs.embedding import Embedding
+from stmn._domains.programs.embedding import Embedding, offset_from_reference
 from stmn._domains.programs.spatial_signal import N_PROGRAMS, find_programs
 from stmn._matrix.rows import LogScaling
 

@@ -1,1 +1,0 @@
-"""The domains of a reference, carried over to new samples."""
