@@ -101,7 +101,7 @@ def test_an_outlier_is_pulled_in_and_ordinary_cells_are_left(tissue, sample):
 
 def test_patches_are_about_as_large_as_asked_and_keep_most_neighbours(tissue, sample, monkeypatch):
     monkeypatch.setattr(spatial_signal, "_MOST_CELLS", 400)
-    found = patches.Patches.of(tissue, within_samples=True)
+    found = spatial_signal.Patches.of(tissue, within_samples=True)
     assert 300 < len(found.values) < 500
     assert found.graph.squared_distances.nnz / len(found.values) > 0.5 * sample.graph.squared_distances.nnz / N_CELLS
 

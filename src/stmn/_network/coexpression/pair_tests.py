@@ -10,7 +10,6 @@ import numpy as np
 
 from stmn._compute import begin_stage, compiled, slices
 from stmn._compute.block_sizes import TASK_VALUES
-from stmn._network.coexpression import null
 from stmn._stats.residuals import inverse_root
 
 if TYPE_CHECKING:
@@ -49,8 +48,8 @@ def measure_pairs(
     residuals: Residuals, genes: GeneSummaries, pairs: np.ndarray, rng: np.random.Generator, threads: Threads, bar: tqdm
 ) -> PairTests:
     """One pass for these pairs (2 × pairs), and for random ones. Each sample's cells must be in spatial order."""
-    scales, classes = inverse_root(genes.squares.sum(axis=0)), null.smoothness_classes(genes)
-    in_classes = null.random_pairs(classes, rng)
+    scales, classes = inverse_root(genes.squares.sum(axis=0)), smoothness_classes(genes)
+    in_classes = random_pairs(classes, rng)
     pool = genes.name_order[scales[genes.name_order] > 0]
     drawn = rng.choice(pool, (2, _N_SHIFT_PAIRS), p=genes.detections[pool] / genes.detections[pool].sum())
     drawn = drawn[:, drawn[0] != drawn[1]]
@@ -59,13 +58,13 @@ def measure_pairs(
     bounds = np.cumsum([pairs.shape[1], drawn.shape[1]])
     (correlations, variances), (drawn_correlations, _), class_sums = np.split(sums, bounds, axis=1)
 
-    excess = null.excess_variances(
+    excess = excess_variances(
         classes, by_patch.reshape(in_classes.shape), class_sums.reshape(in_classes.shape), residuals.n_genes
     )
     variances *= 1 + np.sqrt(excess[pairs].prod(axis=0))
     # Whitening spreads one count over many cells, but they are still one observation.
     variances = np.maximum(variances, correlations**2 / genes.detections[pairs].min(axis=0))
-    shifts = null.compositional_shifts(genes, pairs, correlations, np.sqrt(variances), drawn, drawn_correlations)
+    shifts = compositional_shifts(genes, pairs, correlations, np.sqrt(variances), drawn, drawn_correlations)
     reported = _in_shared_samples(correlations, genes.squares * scales**2, *pairs)
     return PairTests(reported, correlations - shifts, variances + (_SHIFT_ERROR * shifts) ** 2)
 
@@ -80,26 +79,26 @@ def _pair_moments(
     """
     single_scales, patches = scales.astype(np.float32), np.empty(len(residuals.basis), dtype=np.int64)
     for cells in residuals.sample_cells:
-        patches[cells] = np.arange(len(cells)) * null.N_PATCHES // len(cells)
+        patches[cells] = np.arange(len(cells)) * N_PATCHES // len(cells)
 
     order = np.lexsort(pairs // _TILE_GENES)
     pairs = pairs.take(order, axis=1)
 
     def of_block(cells: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         values = _scaled_transpose(rows, single_scales)
-        bounds = np.searchsorted(patches[cells], range(null.N_PATCHES + 1))
+        bounds = np.searchsorted(patches[cells], range(N_PATCHES + 1))
         in_patches = [_product_moments(values, patch_pairs[0], patch_pairs[1], *run) for run in pairwise(bounds)]
         return _product_moments(values, pairs[0], pairs[1], 0, len(cells)), np.stack(in_patches, axis=1)
 
     sums, by_patch = np.zeros(pairs.shape), np.zeros(patch_pairs.shape)
     begin_stage(bar, "Testing pairs", len(patches), share=1)
     for sample, blocks in groupby(residuals.map_blocks(of_block, threads, bar), key=lambda block: block[0]):
-        patch_sums, cells = np.zeros((2, null.N_PATCHES, patch_pairs.shape[1])), residuals.sample_cells[sample]
+        patch_sums, cells = np.zeros((2, N_PATCHES, patch_pairs.shape[1])), residuals.sample_cells[sample]
         for _, _, (block_sums, block_patch_sums) in blocks:
             sums += block_sums
             patch_sums += block_patch_sums
-        if null.has_patches(len(cells)):
-            by_patch += null.variance_between_patches(patch_sums[0], np.bincount(patches[cells])), patch_sums[1].sum(0)
+        if has_patches(len(cells)):
+            by_patch += variance_between_patches(patch_sums[0], np.bincount(patches[cells])), patch_sums[1].sum(0)
     return sums[:, np.argsort(order)], by_patch
 
 
