@@ -6,10 +6,12 @@ from scipy import sparse, stats
 
 from stmn._compute import Threads
 from stmn._geometry.frame import standard_samples
+from stmn._model.fit import fit_model
 from stmn._model.posterior.cell_covariance import CellCovariance
 from stmn._model.prior.cells import PaperPrior
 from stmn._model.prior.genes import _best_strength
 from stmn._model.prior.kernel import kernel_correlation
+from stmn._model.types import Settings
 from tests import dense
 from tests.model.parts import field, fit, one_block, tissue_of
 
@@ -92,6 +94,14 @@ def test_a_pilot_and_other_blocks_give_nearly_the_same_network(large, prior, mon
     monkeypatch.setattr("stmn._model.fit._PILOT_CELLS", 1000)
     monkeypatch.setattr("stmn._model.blocks.FEWEST_BLOCK_CELLS", 100)
     np.testing.assert_allclose(partial(fit(large, prior=prior)), partial(whole), atol=0.01)
+
+
+def test_a_single_round_over_all_cells_does_not_count_as_converged(large):
+    quick = fit_model(large, Settings(), rng=np.random.default_rng(0), n_jobs=1, progress=False, is_one_of_many=True)
+    whole = fit(large)
+    assert whole.converged
+    assert not quick.converged
+    np.testing.assert_allclose(partial(quick), partial(whole), atol=0.05)
 
 
 def test_a_gene_that_the_pilot_misses_is_fitted_all_the_same(large, monkeypatch):

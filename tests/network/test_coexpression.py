@@ -41,6 +41,7 @@ def test_residuals_match_a_regression_in_each_sample():
     with Threads(1) as threads, progress_bar("", total=1, show=False) as bar:
         for _, cells, block in residuals.map_blocks(lambda _, rows: rows, threads, bar):
             np.testing.assert_allclose(block, expected[cells], atol=1e-5)
+        np.testing.assert_allclose(residuals.times(np.eye(12), threads), expected, atol=1e-4)
         np.testing.assert_allclose(residuals.gram_times(np.eye(12), threads), expected.T @ expected, atol=1e-3)
         assert residuals.sums_of_squares(threads, bar)[1, 0] == 0
     assert residuals.degrees_of_freedom == 146

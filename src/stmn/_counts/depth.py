@@ -1,4 +1,7 @@
-"""How a cell's depth enters the model, and binomial thinning, which makes deep cells like shallower ones."""
+"""How a cell's depth enters the model, and binomial thinning, which makes deep cells like shallower ones.
+
+Thinned counts are those that shallower sequencing would have given.
+"""
 
 from __future__ import annotations
 

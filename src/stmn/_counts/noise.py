@@ -3,6 +3,7 @@
 With `f(y) = log1p(y / size_factor)` and Δ the backward difference, `y·Δf(y)` is unbiased for the slope of `E f` on the
 log rate (the Stein-Chen identity), and `Σ_k (−1)^(k+1) C(y, k) (Δᵏf(y))²` for the variance of f (Houdré and Kagan's
 series). Neither assumes anything about the rates, which in tissue are often bimodal.
+Detections say how many cells a pair of genes rests on.
 """
 
 from __future__ import annotations

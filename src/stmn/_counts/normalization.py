@@ -1,4 +1,7 @@
-"""One scale for counts in any form: `log1p` of the counts over the size factor, as with Scanpy's defaults."""
+"""One scale for counts in any form: `log1p` of the counts over the size factor, as with Scanpy's defaults.
+
+One pass over all genes of some cells gives each cell's total and the value of one count in it.
+"""
 
 from __future__ import annotations
 

@@ -2,6 +2,7 @@
 
 One mixture starts from the marks, and one from the domains that would be found without them. Where the two disagree,
 the confidence is low, and one more mark helps most.
+What the user's marks alone say about every other cell is here too.
 """
 
 from __future__ import annotations

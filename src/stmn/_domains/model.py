@@ -1,4 +1,7 @@
-"""What is learned about a tissue's domains, how it labels cells, and how far new tissue is from every domain."""
+"""What is learned about a tissue's domains, how it labels cells, and how far new tissue is from every domain.
+
+That is a Mahalanobis distance between smoothed features.
+"""
 
 from __future__ import annotations
 

@@ -5,6 +5,7 @@ A variance-component score test of each gene for a spatial pattern, at each of s
 The statistic is `rᵀ K r` for a gene's residuals r and a kernel K with its diagonal removed. Its null distribution is
 a chi-squared that matches three cumulants (Pearson 1959), which allow for the gene's skewness and for its variance
 changing with depth. Samples add their statistics and their cumulants.
+Each kernel is smooth, and the product of a sparse matrix with its transpose. The posterior is by empirical Bayes.
 """
 
 from __future__ import annotations

@@ -1,4 +1,4 @@
-"""Each cell's neighbours in space, averages over them, and the separate pieces of tissue on a slide."""
+"""Each cell's neighbours in space, weighted averages over them, and the separate pieces of tissue on a slide."""
 
 from __future__ import annotations
 

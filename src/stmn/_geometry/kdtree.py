@@ -1,4 +1,7 @@
-"""A k-d tree for the two searches that SciPy's cannot do: the maximin order, and the nearest *earlier* points."""
+"""A k-d tree for the two searches that SciPy's cannot do: the maximin order, and the nearest *earlier* points.
+
+Splits at the median also give nested groups of nearby points that are equal in number.
+"""
 
 from __future__ import annotations
 

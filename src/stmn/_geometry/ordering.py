@@ -1,6 +1,4 @@
-"""The maximin order of a sample, and each cell's nearest earlier neighbours.
-
-The pairs of cells that meet in some regression.
+"""The maximin order of a sample, each cell's nearest earlier neighbours, and the pairs that meet in some regression.
 
 A cell and its m neighbours form a clique, whose Gram matrix has 66 entries for m = 10. Cliques overlap so much that
 only about 22 pairs per cell are distinct. Inner products, kernel values and the entries of Σ⁻¹ are held once per pair.

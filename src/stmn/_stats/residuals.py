@@ -1,4 +1,7 @@
-"""Expression that is weighted or whitened and has its mean taken out, as a matrix that is never formed whole."""
+"""Expression that is weighted or whitened and has its mean taken out, as a matrix that is never formed whole.
+
+The whitening takes out the fit's cell covariance, and may also weight each cell by its noise.
+"""
 
 from __future__ import annotations
 

@@ -1,7 +1,6 @@
 """From expression to smoothed program scores that mean the same in every sample.
 
-Bringing samples into line without assuming that they hold the same domains in the same shares.
-
+Samples are brought into line without assuming that they hold the same domains in the same shares.
 Centring each sample would remove a difference in depth, but also what sets a field of view in one layer apart.
 Mutual nearest neighbours across samples come from the parts that the samples share, so only they are made to agree.
 A sample that shares nothing with the others cannot be told from a batch effect.

@@ -1,6 +1,7 @@
 """Gene programs: the combinations of genes with the most spatial signal for their noise from cell to cell.
 
 They are maximum autocorrelation factors, with a shrunken noise, among the principal components of weighted genes.
+They are learned from evenly spread cells with their neighbours, fetched from every sample.
 """
 
 from __future__ import annotations

@@ -1,4 +1,7 @@
-"""The paper's blocked Gibbs sampler: θ by adaptive Metropolis, then each cell's (b, d), then the mean and Λ."""
+"""The paper's blocked Gibbs sampler: θ by adaptive Metropolis, then each cell's (b, d), then the mean and Λ.
+
+Chains keep the running means of their draws.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,7 @@
-"""Variational inference: rounds of coordinate ascent on `q(Λ)·Π q(b_i, d_i)`. MAP is the same with Λ held at I."""
+"""Variational inference: rounds of coordinate ascent on `q(Λ)·Π q(b_i, d_i)`. MAP is the same with Λ held at I.
+
+The kernels and θ are fitted on a pilot of a few thousand cells.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,7 @@
-"""From the result of inference to a `Posterior` in the user's order and units, whole or sample by sample."""
+"""From the result of inference to a `Posterior` in the user's order and units, whole or sample by sample.
+
+The sparse factor and the correlations of near cells come from the blocks' estimates.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,7 @@
-"""The kernel of one sample: a nugget, exponentials and Matérn-3/2 terms at fixed ranges, in a learned metric."""
+"""The kernel of one sample: a nugget, exponentials and Matérn-3/2 terms at fixed ranges, in a learned metric.
+
+It is fitted by Fisher scoring on the Vecchia likelihood.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,7 @@
-"""The correlation of some pairs of genes, and how far it is beyond that of independent genes."""
+"""The correlation of some pairs of genes, and how far it is beyond that of independent genes.
+
+The mean and the variance of the correlation between independent genes are learned from random pairs.
+"""
 
 from __future__ import annotations
 

@@ -4,7 +4,7 @@ A posterior partial correlation is a ridge regression of one gene on all others.
 than the posterior's own spread suggests, and lets an edge leak into the pairs around it. All three effects follow from
 the hat matrix of that regression, so no permutations are needed.
 
-Which edges are direct: those that are left once the counting noise of a gene's partners is undone.
+Direct edges are those that are left once the counting noise of a gene's partners is undone.
 
 A gene's counts are a noisy stand-in for its expression, so conditioning on them does not close a path through it. Each
 gene is therefore regressed on its partners as errors-in-variables. This may only remove edges, as undoing the noise is
