@@ -32,6 +32,7 @@ _USUAL_PRODUCTS = 10  # with the correlation matrix, for the progress bar
 _MOST_ROWS_FOR_EXACT_AXES = 1200
 _SPARE_COMPONENTS, _POWER_ITERATIONS = 10, 3
 _CELLS_PER_TASK = 1600
+_FEW_EIGENPAIRS = 0.05  # a share of all. So few take less time to find alone.
 
 
 @dataclass(frozen=True)
@@ -177,7 +178,9 @@ def _refined_eigenpairs(
 
 def leading_eigenpairs(matrix: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     """The largest `count` eigenvalues of a dense symmetric matrix, falling, and their vectors."""
-    eigenvalues, vectors = linalg.eigh(matrix, driver="evd", check_finite=False)
+    size = len(matrix)
+    solver = {"subset_by_index": (size - count, size - 1)} if count < _FEW_EIGENPAIRS * size else {"driver": "evd"}
+    eigenvalues, vectors = linalg.eigh(matrix, check_finite=False, **solver)
     return eigenvalues[::-1][:count], np.ascontiguousarray(vectors[:, ::-1][:, :count])
 
 
