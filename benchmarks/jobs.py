@@ -24,7 +24,7 @@ from threadpoolctl import threadpool_limits
 import stmn
 from benchmarks.common import read_data
 from benchmarks.speed_tissues import simulated
-from stmn.tl import _fitting
+from stmn._study import fitting
 
 _MOST_PCA_GENES = 2000
 _N_TURNS = 3
@@ -170,7 +170,7 @@ def many_groups(folder: str) -> dict[str, float]:
     adata = stmn.datasets.layered_tissue(n_cells=3000, n_genes=300)
     adata.obs["group"] = (np.arange(3000) % 30).astype(str)
     stmn.tl.fit(adata, progress=False)
-    with mock.patch.object(_fitting, "fit_model", wraps=_fitting.fit_model) as fit:
+    with mock.patch.object(fitting, "fit_model", wraps=fitting.fit_model) as fit:
         stmn.tl.compare_networks(adata, "group", progress=False)
     n_fits = fit.call_count
     fit.reset_mock()  # it holds on to every tissue

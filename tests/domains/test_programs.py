@@ -72,7 +72,7 @@ def test_factors_solve_the_dense_eigenproblem(sample):
 
 @pytest.mark.parametrize(("n_cells", "most_rows"), [(300, 1000), (60, 1000), (300, 10)])
 def test_principal_components_are_those_of_a_dense_svd(n_cells, most_rows, threads, monkeypatch):
-    monkeypatch.setattr("stmn._domains.programs.spatial_signal._CELLS_PER_TASK", 70)
+    monkeypatch.setattr("stmn._stats.components._CELLS_PER_TASK", 70)
     monkeypatch.setattr("stmn._stats.components._MOST_ROWS_FOR_EXACT_AXES", most_rows)
     rng = np.random.default_rng(0)
     values = (rng.normal(size=(300, 3)) * [3, 2, 1] @ rng.normal(size=(3, 80)) + rng.normal(size=(300, 80))).astype("f")

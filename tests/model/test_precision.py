@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import stmn
-from stmn._model.inference import variational
+from stmn._geometry.ordering import Pairs
 from stmn._model.inference.block_update import State, block_pair_moments, update_block
 from stmn._model.prior.cells import PaperPrior
 from tests import dense
@@ -46,12 +46,12 @@ def test_single_precision_is_used_only_where_it_does_no_harm(change, precision, 
     expression, coordinates = field(700, 8)
     if change:
         change(expression, coordinates)
-    tissue, dtypes, update = tissue_of(expression, coordinates), [], variational.update_block
+    tissue, dtypes, form = tissue_of(expression, coordinates), [], Pairs.quadratic_form
     double = fit(tissue)
     monkeypatch.setattr("stmn._model.fit._FEWEST_VALUES_FOR_SINGLE", 0)
-    monkeypatch.setattr(variational, "update_block", lambda *a, **k: dtypes.append(a[1].dtype) or update(*a, **k))
+    monkeypatch.setattr(Pairs, "quadratic_form", lambda *a, **k: dtypes.append(a[2].dtype) or form(*a, **k))
     single = fit(tissue)
-    assert set(dtypes) == {precision}
+    assert dtypes[-1] == precision  # of the values whose products give the gene covariance
     np.testing.assert_allclose(partial(single), partial(double), atol=1e-3 if change is smooth else 1e-4)
     np.testing.assert_allclose(single.pair_inflation, double.pair_inflation, rtol=1e-2)
 
