@@ -4,8 +4,8 @@ from scipy import sparse, stats
 
 from stmn._compute import Threads, progress_bar, split_by_sample
 from stmn._matrix.sparse_rows import gather_rows
-from stmn._network.coexpression.factors import fit_factors, learn_shrinkage, noise_edge
 from stmn._network.coexpression.partners import _largest_in_rows
+from stmn._stats.components import fit_factors, learn_shrinkage, noise_edge
 from stmn._stats.residuals import Residuals
 from stmn._stats.significance import q_values
 
@@ -41,6 +41,7 @@ def test_residuals_match_a_regression_in_each_sample():
     with Threads(1) as threads, progress_bar("", total=1, show=False) as bar:
         for _, cells, block in residuals.map_blocks(lambda _, rows: rows, threads, bar):
             np.testing.assert_allclose(block, expected[cells], atol=1e-5)
+        np.testing.assert_allclose(residuals.times(np.eye(12), threads), expected, atol=1e-4)
         np.testing.assert_allclose(residuals.gram_times(np.eye(12), threads), expected.T @ expected, atol=1e-3)
         assert residuals.sums_of_squares(threads, bar)[1, 0] == 0
     assert residuals.degrees_of_freedom == 146

@@ -41,7 +41,7 @@ def analysed(_analysed):
 
 @pytest.mark.parametrize("place", ["obs", "obsm"])
 def test_covariates_reach_the_networks_of_the_types(place):
-    adata, rng = cells(2000, 60), np.random.default_rng(0)
+    adata, rng = cells(2000, 60, modules=False), np.random.default_rng(0)
     is_second, counts = rng.random(adata.n_obs) < 0.5, adata.X.toarray()
     counts[np.ix_(is_second, np.arange(45, 55))] *= 3
     adata.X = sparse.csr_matrix(counts)
@@ -50,7 +50,8 @@ def test_covariates_reach_the_networks_of_the_types(place):
         stmn.get.cell_types(stmn.tl.analyze(adata, cell_type_key="cell_type", n_domains=2, copy=True, **own))["n_edges"]
         for own in ({}, {"covariates": "batch"})
     ]
-    assert (n_edges[0] - n_edges[1]).min() >= 5
+    assert n_edges[0].min() >= 5
+    assert n_edges[1].max() <= 1
 
 
 def test_every_step_stores_the_input_that_the_analysis_was_given():

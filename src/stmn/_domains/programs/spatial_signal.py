@@ -1,40 +1,45 @@
 """Gene programs: the combinations of genes with the most spatial signal for their noise from cell to cell.
 
 They are maximum autocorrelation factors, with a shrunken noise, among the principal components of weighted genes.
+They are learned from evenly spread cells with their neighbours, fetched from every sample.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import reduce
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy import linalg
+from scipy import sparse
 
-from stmn._compute import evenly_chosen, slices
-from stmn._domains.programs.genes import are_autocorrelated, gene_weights
-from stmn._domains.programs.patches import Patches
+from stmn._compute import evenly_chosen
 from stmn._domains.programs.smoothing import LIGHT_SMOOTHING, choose_smoothing, clip_outliers
-from stmn._matrix.sparse_product import sparse_product, times
+from stmn._domains.spatial_expression import SampleExpression
+from stmn._geometry.autocorrelation import are_autocorrelated, neighbor_products
+from stmn._geometry.graph import NeighborGraph
+from stmn._matrix.sparse_product import times
+from stmn._matrix.sums import gene_moments
+from stmn._stats.components import principal_axes, project
 
 if TYPE_CHECKING:
     from stmn._compute import Threads
     from stmn._domains.spatial_expression import SpatialExpression
-    from stmn._geometry.graph import NeighborGraph
+    from stmn._matrix import Rows
 
 # The constants that shape the programs were chosen on the annotated tissues of docs/benchmarks/domains.md.
 N_PROGRAMS = 30
 # With more components for its cells, a small sample would have smooth programs by chance.
 _CELLS_PER_COMPONENT, _FEWEST_COMPONENTS, _MOST_COMPONENTS = 16, 20, 100
-_MOST_ROWS_FOR_EXACT_AXES = 1200
-_SPARE_COMPONENTS, _POWER_ITERATIONS = 10, 3
 _NEAR_WIDTH = 0.4
 _SHRINKAGE = 0.6  # of the noise towards equal, independent genes, or a rare gene would count as much as a common one
 _DOUBTFUL = 1.5  # an eigenvalue, as a multiple of what chance reaches
 _LEAST_WEIGHT = 0.01
 _N_PROJECTIONS = 32
-_CELLS_PER_TASK = 1600
+_FEWEST_CELLS, _MOST_CELLS, _MOST_VALUES = 6000, 12_000, 6_000_000  # they bound time and memory
+_SCALING_CELLS = 200
+MOST_GENES = 2000
+RANKING_CELLS = 1000
+"""Cells that are enough to rank the genes by their variance."""
 
 
 @dataclass(frozen=True)
@@ -63,17 +68,17 @@ def find_programs(tissue: SpatialExpression, count: int, threads: Threads, *, wi
     values, graph, unit = patches.values, patches.graph, patches.unit
 
     variances = np.einsum("ij,ij->j", values, values) / len(values)
-    products = _neighbor_products(values, graph, _NEAR_WIDTH, threads)
+    products = neighbor_products(values, graph, _NEAR_WIDTH, threads)
     shared = products.mean(axis=0)
-    has_signal = are_autocorrelated(products) or are_autocorrelated(_neighbor_products(values, graph, 1.0, threads))
+    has_signal = are_autocorrelated(products) or are_autocorrelated(neighbor_products(values, graph, 1.0, threads))
     scales = gene_weights(shared / np.maximum(variances, 1e-30), len(values))
     noise_level = max(np.mean((variances - shared) * scales**2), 1e-6 * np.mean(variances * scales**2)) or 1.0
 
     n_components = np.clip(len(values) // _CELLS_PER_COMPONENT, _FEWEST_COMPONENTS, _MOST_COMPONENTS)
-    axes = _principal_axes(
+    axes = principal_axes(
         values, scales.astype(np.float32), max(int(n_components), count if count > N_PROGRAMS else 0), threads
     )
-    components = _product(values, axes, threads).astype(float)
+    components = project(values, axes, threads).astype(float)
 
     # The variogram needs programs that favour no distance. The final ones are as local as the smoothing will be.
     eigenvalues, rotation, _ = _autocorrelation_factors(components, graph, 1.0, noise_level, N_PROGRAMS)
@@ -94,64 +99,6 @@ def find_programs(tissue: SpatialExpression, count: int, threads: Threads, *, wi
         smoothing=smoothing,
         has_signal=has_signal and bool(eigenvalues[0] > _DOUBTFUL * chance),
     )
-
-
-def _neighbor_products(values: np.ndarray, graph: NeighborGraph, width: float, threads: Threads) -> np.ndarray:
-    """Each value times the mean of its neighbours'."""
-    weights, products = graph.neighbor_weights(width, np.float32), np.zeros(values.shape, values.dtype)
-
-    def fill(cells: slice) -> None:
-        own = weights[cells]
-        sparse_product(own.indptr, own.indices, own.data, values, add_to=products[cells])
-        products[cells] *= values[cells]
-
-    list(threads.map(fill, slices(len(values), _CELLS_PER_TASK)))
-    return products
-
-
-def _product(values: np.ndarray, axes: np.ndarray, threads: Threads) -> np.ndarray:
-    """`values @ axes`, with the cells shared between threads."""
-    return np.concatenate(list(threads.map(lambda cells: values[cells] @ axes, slices(len(values), _CELLS_PER_TASK))))
-
-
-def _scatter(values: np.ndarray, axes: np.ndarray | None, threads: Threads) -> np.ndarray:
-    """`valuesᵀ values axes`, or `valuesᵀ values` without any."""
-
-    def of_cells(cells: slice) -> np.ndarray:
-        block = values[cells]
-        return block.T @ (block if axes is None else block @ axes)
-
-    return reduce(np.add, threads.map(of_cells, slices(len(values), _CELLS_PER_TASK)))
-
-
-def _principal_axes(values: np.ndarray, scales: np.ndarray, count: int, threads: Threads) -> np.ndarray:
-    """Genes × at most `count`: what turns `values` into the leading principal components of `values * scales`.
-
-    They are exact if the genes or the cells are few. Otherwise subspace iteration starts from evenly chosen cells, so
-    that it needs no random numbers.
-    """
-    n_cells, n_genes = values.shape
-    if n_genes <= count:
-        return np.diag(scales)
-    scales = scales[:, None]
-    if n_genes <= min(n_cells, _MOST_ROWS_FOR_EXACT_AXES):
-        return scales * _leading_eigenvectors(scales * _scatter(values, None, threads) * scales.T, count)
-    if n_cells <= _MOST_ROWS_FOR_EXACT_AXES:
-        weighted = values * scales.T
-        return scales * _orthonormal(weighted.T @ _leading_eigenvectors(weighted @ weighted.T, count))
-    axes = values[evenly_chosen([np.arange(n_cells)], count + _SPARE_COMPONENTS)].T * scales
-    for _ in range(_POWER_ITERATIONS):
-        axes = _orthonormal(scales * _scatter(values, scales * axes, threads))
-    components = _product(values, scales * axes, threads)
-    return scales * (axes @ _leading_eigenvectors(components.T @ components, count))
-
-
-def _leading_eigenvectors(matrix: np.ndarray, count: int) -> np.ndarray:
-    return np.ascontiguousarray(linalg.eigh(matrix, driver="evd", check_finite=False)[1][:, ::-1][:, :count])
-
-
-def _orthonormal(columns: np.ndarray) -> np.ndarray:
-    return linalg.qr(columns, mode="economic", check_finite=False)[0]
 
 
 def _autocorrelation_factors(
@@ -184,3 +131,95 @@ def _random_projections(variances: np.ndarray) -> np.ndarray:
     directions = np.empty((len(variances), _N_PROJECTIONS))
     directions[np.argsort(variances)] = np.random.default_rng(0).normal(size=directions.shape)
     return directions / np.sqrt(len(variances) * np.maximum(variances + variances.mean(), 1e-6) / 2)[:, None]
+
+
+@dataclass(frozen=True)
+class Patches:
+    """A bounded number of cells, sample by sample."""
+
+    values: np.ndarray
+    """Cells × genes: the expression about the mean of the cell's sample, in `unit`."""
+    center: np.ndarray
+    """Each gene's mean."""
+    unit: float
+    """Near the genes' s.d., so that single precision will do for values of any size."""
+    graph: NeighborGraph
+    samples: np.ndarray
+
+    @classmethod
+    def of(cls, tissue: SpatialExpression, *, within_samples: bool) -> Patches:
+        """All cells of a small tissue, and 6,000 to 12,000 of a large one: fewer, the more genes it has."""
+        parts, n_cells = tissue.parts, int(np.clip(_MOST_VALUES // tissue.n_genes, _FEWEST_CELLS, _MOST_CELLS))
+        centers = _centers(tissue.orders, n_cells, sum(parts.gather(_count_pairs)))
+        is_chosen = tissue.assemble(parts.gather(_with_neighbors, tissue.own_rows(centers)))[0]
+        cells = tissue.cell_order[is_chosen[tissue.cell_order]]
+        few = tissue.fetch(parts, SampleExpression.take, evenly_chosen([cells], _SCALING_CELLS)).astype(float)
+        center, unit = few.mean(axis=0), float(np.sqrt(few.var(axis=0).mean())) or 1.0
+
+        fetched = parts.gather(_centered, tissue.own_rows(cells), center=center, unit=unit, threads=parts.threads)
+        values, sums, graphs = zip(*fetched, strict=True)
+        if not within_samples:
+            values = tuple(
+                own + (total / max(len(own), 1) - sum(sums) / len(cells)).astype(np.float32)
+                for own, total in zip(values, sums, strict=True)
+            )
+        graph = NeighborGraph(sparse.csr_array(sparse.block_diag(graphs, format="csr")))
+        return cls(np.concatenate(values), center + unit * sum(sums) / len(cells), unit, graph, tissue.samples[cells])
+
+
+def _centers(orders: list[np.ndarray], n_cells: int, n_pairs: int) -> np.ndarray:
+    """Cells that make about `n_cells` with their neighbours, in a graph with `n_pairs` entries."""
+    n_all = sum(map(len, orders))
+    if n_all <= n_cells:
+        return np.concatenate(orders)
+    # Patches that fall at random cover 1 − exp(−x) of the tissue, where x is their summed share of it.
+    summed_size = -np.log1p(-min(n_cells / n_all, 0.9)) * n_all
+    return evenly_chosen(orders, int(summed_size / (1 + n_pairs / n_all)))
+
+
+def _count_pairs(sample: SampleExpression) -> int:
+    return sample.graph.squared_distances.nnz
+
+
+def _with_neighbors(sample: SampleExpression, centers: np.ndarray) -> tuple[np.ndarray]:
+    """Whether each cell is one of `centers`, or a neighbour of one."""
+    is_chosen = np.zeros(len(sample.order), dtype=bool)
+    is_chosen[centers] = is_chosen[sample.graph.squared_distances[centers].indices] = True
+    return (is_chosen,)
+
+
+def _centered(
+    sample: SampleExpression, cells: np.ndarray, *, center: np.ndarray, unit: float, threads: Threads
+) -> tuple[np.ndarray, np.ndarray, sparse.csr_array]:
+    """The values of `cells` about their mean, their sums about `center`, and the graph among them."""
+
+    def standardize(block: np.ndarray) -> np.ndarray:
+        block -= center.astype(block.dtype)
+        block *= 1 / unit
+        return block
+
+    values = sample.map_rows(standardize, cells, len(center), threads)
+    means = values.mean(axis=0, dtype=float)
+    values -= means.astype(np.float32)
+    return values, len(cells) * means, sample.graph.among(cells).squared_distances
+
+
+def most_variable(expression: Rows) -> np.ndarray:
+    """Whether each gene is finite, varies, and is among the `MOST_GENES` that vary most.
+
+    Space plays no part here: genes chosen for their autocorrelation would make smooth programs even from noise.
+    """
+    n_cells, n_genes = expression.shape
+    values = expression.detach(np.arange(n_cells)).scaled().matrix
+    with np.errstate(invalid="ignore", over="ignore"):
+        if not isinstance(values, np.ndarray):
+            values.sum_duplicates()
+        variances = gene_moments(values).variances
+    variances = np.where(np.isfinite(variances), variances, 0)
+    cutoff = np.sort(variances)[-MOST_GENES - 1] if n_genes > MOST_GENES else 0
+    return variances > max(cutoff * (1 + 1e-5), 1e-9 * variances.max())  # ties go out together, whatever their order
+
+
+def gene_weights(autocorrelations: np.ndarray, n_cells: int) -> np.ndarray:
+    """The root of each gene's Moran's I, which leaves it about its spatial variance. Chance sets a floor."""
+    return np.sqrt(np.maximum(autocorrelations, 0) + 1 / np.sqrt(n_cells))

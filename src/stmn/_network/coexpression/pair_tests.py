@@ -1,4 +1,7 @@
-"""The correlation of some pairs of genes, and how far it is beyond what independent genes would have."""
+"""The correlation of some pairs of genes, and how far it is beyond that of independent genes.
+
+The mean and the variance of the correlation between independent genes are learned from random pairs.
+"""
 
 from __future__ import annotations
 
@@ -10,19 +13,26 @@ import numpy as np
 
 from stmn._compute import begin_stage, compiled, slices
 from stmn._compute.block_sizes import TASK_VALUES
-from stmn._network.coexpression import null
 from stmn._stats.residuals import inverse_root
 
 if TYPE_CHECKING:
+    from collections.abc import Sequence
+
     from tqdm import tqdm
 
     from stmn._compute import Threads
-    from stmn._network.coexpression.null import GeneSummaries
     from stmn._stats.residuals import Residuals
 
 _SHIFT_ERROR = 0.25  # relative
 _N_SHIFT_PAIRS = 4000
 _TILE_GENES = 256  # pairs are visited by tiles of genes, whose rows stay in the cache
+N_PATCHES = 12
+"""Of each sample."""
+_FEWEST_PATCH_CELLS = 4
+_SMOOTHEST_GENES, _PAIRS_PER_CLASS = 16, 600
+_LARGEST_NULL_Z, _WIDEST_EMPIRICAL_NULL = 3.5, 1.4
+_WIDEST_NULL = 3.0  # no class of unlinked pairs in the benchmarks' tissues has more than twice the variance
+_ROBUST_ROUNDS = 30
 
 
 @dataclass(frozen=True)
@@ -41,8 +51,8 @@ def measure_pairs(
     residuals: Residuals, genes: GeneSummaries, pairs: np.ndarray, rng: np.random.Generator, threads: Threads, bar: tqdm
 ) -> PairTests:
     """One pass for these pairs (2 × pairs), and for random ones. Each sample's cells must be in spatial order."""
-    scales, classes = inverse_root(genes.squares.sum(axis=0)), null.smoothness_classes(genes)
-    in_classes = null.random_pairs(classes, rng)
+    scales, classes = inverse_root(genes.squares.sum(axis=0)), smoothness_classes(genes)
+    in_classes = random_pairs(classes, rng)
     pool = genes.name_order[scales[genes.name_order] > 0]
     drawn = rng.choice(pool, (2, _N_SHIFT_PAIRS), p=genes.detections[pool] / genes.detections[pool].sum())
     drawn = drawn[:, drawn[0] != drawn[1]]
@@ -51,13 +61,13 @@ def measure_pairs(
     bounds = np.cumsum([pairs.shape[1], drawn.shape[1]])
     (correlations, variances), (drawn_correlations, _), class_sums = np.split(sums, bounds, axis=1)
 
-    excess = null.excess_variances(
+    excess = excess_variances(
         classes, by_patch.reshape(in_classes.shape), class_sums.reshape(in_classes.shape), residuals.n_genes
     )
     variances *= 1 + np.sqrt(excess[pairs].prod(axis=0))
     # Whitening spreads one count over many cells, but they are still one observation.
     variances = np.maximum(variances, correlations**2 / genes.detections[pairs].min(axis=0))
-    shifts = null.compositional_shifts(genes, pairs, correlations, np.sqrt(variances), drawn, drawn_correlations)
+    shifts = compositional_shifts(genes, pairs, correlations, np.sqrt(variances), drawn, drawn_correlations)
     reported = _in_shared_samples(correlations, genes.squares * scales**2, *pairs)
     return PairTests(reported, correlations - shifts, variances + (_SHIFT_ERROR * shifts) ** 2)
 
@@ -72,26 +82,26 @@ def _pair_moments(
     """
     single_scales, patches = scales.astype(np.float32), np.empty(len(residuals.basis), dtype=np.int64)
     for cells in residuals.sample_cells:
-        patches[cells] = np.arange(len(cells)) * null.N_PATCHES // len(cells)
+        patches[cells] = np.arange(len(cells)) * N_PATCHES // len(cells)
 
     order = np.lexsort(pairs // _TILE_GENES)
     pairs = pairs.take(order, axis=1)
 
     def of_block(cells: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         values = _scaled_transpose(rows, single_scales)
-        bounds = np.searchsorted(patches[cells], range(null.N_PATCHES + 1))
+        bounds = np.searchsorted(patches[cells], range(N_PATCHES + 1))
         in_patches = [_product_moments(values, patch_pairs[0], patch_pairs[1], *run) for run in pairwise(bounds)]
         return _product_moments(values, pairs[0], pairs[1], 0, len(cells)), np.stack(in_patches, axis=1)
 
     sums, by_patch = np.zeros(pairs.shape), np.zeros(patch_pairs.shape)
     begin_stage(bar, "Testing pairs", len(patches), share=1)
     for sample, blocks in groupby(residuals.map_blocks(of_block, threads, bar), key=lambda block: block[0]):
-        patch_sums, cells = np.zeros((2, null.N_PATCHES, patch_pairs.shape[1])), residuals.sample_cells[sample]
+        patch_sums, cells = np.zeros((2, N_PATCHES, patch_pairs.shape[1])), residuals.sample_cells[sample]
         for _, _, (block_sums, block_patch_sums) in blocks:
             sums += block_sums
             patch_sums += block_patch_sums
-        if null.has_patches(len(cells)):
-            by_patch += null.variance_between_patches(patch_sums[0], np.bincount(patches[cells])), patch_sums[1].sum(0)
+        if has_patches(len(cells)):
+            by_patch += variance_between_patches(patch_sums[0], np.bincount(patches[cells])), patch_sums[1].sum(0)
     return sums[:, np.argsort(order)], by_patch
 
 
@@ -135,3 +145,112 @@ def _in_shared_samples(
     kept = row_products(shares, varies, first, second)
     kept *= row_products(varies, shares, first, second)
     return np.clip(correlations * inverse_root(kept), -1, 1)
+
+
+@dataclass(frozen=True)
+class GeneSummaries:
+    """What the tests need to know of each gene. The last axis is that of the genes."""
+
+    squares: np.ndarray
+    """Of the residuals in each sample, with 0 where the gene does not vary."""
+    smoothness: np.ndarray
+    """The variance within samples before whitening, over that after."""
+    detections: np.ndarray
+    name_order: np.ndarray
+    sensitivities: np.ndarray | None
+    """The mean slope of the log-normalised values on log abundance. `None` if they have no fixed total."""
+    abundances: np.ndarray | None
+
+
+def smoothness_classes(genes: GeneSummaries) -> list[np.ndarray]:
+    """The genes that vary, smoothest first, in classes that double in size. Each lists its genes by name."""
+    by_name = genes.name_order[genes.squares.sum(axis=0)[genes.name_order] > 0]
+    places = np.argsort(-genes.smoothness[by_name].round(4), kind="stable")
+    bounds = _SMOOTHEST_GENES * 2 ** np.arange(int(np.log2(max(len(places) / _SMOOTHEST_GENES, 1))))
+    return [by_name[np.sort(members)] for members in np.split(places, bounds)]
+
+
+def random_pairs(classes: Sequence[np.ndarray], rng: np.random.Generator) -> np.ndarray:
+    """2 × classes × pairs of different genes of one class."""
+    pairs = []
+    for members in classes:
+        first, step = (rng.integers(start, len(members), size=_PAIRS_PER_CLASS) for start in (0, 1))
+        pairs.append(members[[first, (first + step) % len(members)]])
+    return np.stack(pairs, axis=1)
+
+
+def variance_between_patches(patch_sums: np.ndarray, patch_sizes: np.ndarray) -> np.ndarray:
+    """The variance of each pair's sum of products in one sample, from those sums in its patches (patches × pairs)."""
+    shares = patch_sizes / patch_sizes.sum()
+    deviations = patch_sums - np.outer(shares, patch_sums.sum(axis=0))
+    return np.sum(deviations**2, axis=0) / (1 - shares @ shares)
+
+
+def has_patches(n_cells: int) -> bool:
+    """Whether a sample is large enough to be cut into patches."""
+    return n_cells >= N_PATCHES * _FEWEST_PATCH_CELLS
+
+
+def excess_variances(classes: Sequence[np.ndarray], by_patch: np.ndarray, sums: np.ndarray, n_genes: int) -> np.ndarray:
+    """For each gene, by what share its pairs' variance exceeds that of independent cells.
+
+    One cell covariance cannot whiten all genes: the smoothest keep some of their pattern, and the roughest gain one.
+    Both arrays are 2 × classes × random pairs. `by_patch` has the variances from patches and from single cells, and
+    `sums` the correlations and their variances. The spread of the latter also shows patterns that span the tissue
+    (Efron's empirical null), but as it includes real co-expression it is trusted only so far.
+    """
+    z_scores = sums[0] * inverse_root(sums[1])
+    # A real link differs from patch to patch too, and the smoothest genes are often all of one program.
+    is_weak = np.abs(z_scores) <= np.maximum(np.quantile(np.abs(z_scores), 0.25, axis=1)[:, None], _LARGEST_NULL_Z)
+    between, within = (by_patch * is_weak).sum(axis=2)
+    spreads = np.minimum(np.clip(z_scores, -_LARGEST_NULL_Z, _LARGEST_NULL_Z).var(axis=1), _WIDEST_EMPIRICAL_NULL)
+    ratios = np.clip(between * inverse_root(within) ** 2, spreads, _WIDEST_NULL)
+    excess = np.zeros(n_genes)
+    for members, ratio in zip(classes, ratios, strict=True):
+        excess[members] = max(ratio - 1, 0)
+    return excess
+
+
+def compositional_shifts(
+    genes: GeneSummaries,
+    pairs: np.ndarray,
+    correlations: np.ndarray,
+    errors: np.ndarray,
+    drawn: np.ndarray,
+    drawn_correlations: np.ndarray,
+) -> np.ndarray:
+    """The positive correlation that a fixed total gives to each of these pairs (2 × pairs), were it unrelated.
+
+    When an abundant gene or module rises in a cell, the shares of all other genes fall together. A gene falls less
+    if it rises with the total, through its own abundance or that of its partners. The sizes of these effects are
+    fitted to the random pairs `drawn`: once without the partners, to find the clear ones, and then with them.
+    """
+    abundances = genes.abundances
+    if genes.sensitivities is None or abundances is None:
+        return np.zeros(pairs.shape[1])
+    responses = genes.sensitivities * inverse_root(genes.squares.sum(axis=0))
+
+    def fitted(*ties_to_total: np.ndarray) -> np.ndarray:
+        def patterns(pairs: np.ndarray) -> np.ndarray:
+            shared = responses[pairs].prod(axis=0)
+            return np.column_stack([shared, *(shared * ties[pairs].sum(axis=0) for ties in ties_to_total)])
+
+        return patterns(pairs) @ _least_absolute_deviations(patterns(drawn), drawn_correlations)
+
+    excesses = correlations - fitted(abundances)
+    is_clear = excesses > _LARGEST_NULL_Z * errors
+    clear = pairs[:, is_clear]
+    covariances = excesses[is_clear] * inverse_root(responses[clear].prod(axis=0)) ** 2  # of the log abundances
+    through_partners = np.bincount(clear.ravel(), (covariances * abundances[clear[::-1]]).ravel(), len(abundances))
+    return np.maximum(fitted(abundances, through_partners), 0)
+
+
+def _least_absolute_deviations(design: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Coefficients by reweighted least squares."""
+    norms = np.maximum(np.linalg.norm(design, axis=0), np.finfo(float).tiny)
+    design, weights = design / norms, np.ones(len(values))
+    for _ in range(_ROBUST_ROUNDS):
+        sizes = np.linalg.lstsq(design * weights[:, None], values * weights, rcond=1e-6)[0]
+        misfits = np.abs(values - design @ sizes)
+        weights = (misfits + 0.1 * np.median(misfits) + 1e-12) ** -0.5
+    return sizes / norms
