@@ -43,7 +43,7 @@ def analysed(_analysed):
 def test_covariates_reach_the_networks_of_the_types(place):
     adata, rng = cells(2000, 60, modules=False), np.random.default_rng(0)
     is_second, counts = rng.random(adata.n_obs) < 0.5, adata.X.toarray()
-    counts[np.ix_(is_second, np.arange(45, 55))] *= 3
+    counts[is_second, 45:55] = rng.binomial(counts[is_second, 45:55].astype(int), 0.3)
     adata.X = sparse.csr_matrix(counts)
     getattr(adata, place)["batch"] = is_second if place == "obs" else is_second[:, None] * 1.0
     n_edges = [
