@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import gzip
+import lzma
+import os
 import re
-import shutil
 import tarfile
 import zipfile
+import zlib
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,29 +16,74 @@ from tempfile import mkdtemp
 from typing import IO, TYPE_CHECKING, cast
 
 from stmn._input.checks.messages import first_few
+from stmn._notes import say
 
 if TYPE_CHECKING:
-    from collections.abc import Iterator
+    from collections.abc import Iterable, Iterator
 
 ARCHIVE = re.compile(r"\.(tar|tar\.gz|tgz|zip)$", re.IGNORECASE)
 _PART_OF_A_SAMPLE = re.compile(r"(spatial|(filtered|raw|cell)_feature_(bc_|cell_)?matrix)$")
+_HOLDS_COUNTS = re.compile(r"matrix|exprMat|cell_by_gene")
 _SEPARATORS = "_-."
+_DAMAGE = (EOFError, OSError, zlib.error, lzma.LZMAError, tarfile.ReadError, zipfile.BadZipFile)
+_LARGEST_EXPANSION = 300  # dense counts with 99% zeros shrink about a hundredfold, and one repeated byte a thousandfold
+# The words in the names of the forms that one slide comes in. The first forms are preferred.
+_FORMS = (
+    r"binned[_-]outputs?",
+    r"(?:square[_-]?(?=\d)|(?=0\d\d))(?P<size>\d+)um",
+    r"filtered(?=[_.-]?$)|tissue(?=\.ge[mf])",
+    None,
+    r"raw(?=[_.-]?$|\.ge[mf]|\.cellbin)",
+    r"adjusted(?=.*\.ge[mf])",
+    r"segmented(?:[_-]outputs?)?(?=[_.-]?$)|cell_?bin(?=.*\.ge[mf])",
+    r"(?:protein|microorganism)(?=\..*ge[mf])|(?<=\.)(?:bin\d+|cellbin)_[\d.]+(?:adjusted\.)?h5ad",
+)
+USUAL_HD_BIN_SIZE = 16
 
 
-class DamagedFileError(ValueError):
+class UnreadableFileError(ValueError):
     """An error that names its file already."""
 
 
 @contextmanager
 def reading(path: Path) -> Iterator[None]:
-    """Name the file in any error of a library that reads it."""
+    """Name the file in any error of a library that reads it, and call it damaged only if its container is."""
     try:
         yield
-    except (MemoryError, DamagedFileError):
+    except (MemoryError, UnreadableFileError):
         raise
-    except Exception as error:  # each library has errors of its own for a file that is cut short
-        msg = f"{path} cannot be read, and may be damaged or incomplete: {error}"
-        raise DamagedFileError(msg) from error
+    except Exception as error:  # each library has errors of its own
+        if isinstance(error, OSError) and (error.errno or 0) > 0:
+            cause = f"cannot be read: {os.strerror(error.errno or 0)}."
+        elif isinstance(error, _DAMAGE) or "magic bytes" in str(error):
+            cause = f"cannot be read, and may be damaged or incomplete: {error}"
+        else:
+            cause = f"has contents that stmn does not understand ({type(error).__name__}: {str(error)[:300]})."
+        msg = f"{path} {cause}"
+        raise UnreadableFileError(msg) from error
+
+
+class Allowance:
+    """The bytes that a compressed file may unpack to, so that junk is refused before it fills the memory or disk."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, self.left = path, _LARGEST_EXPANSION * max(path.stat().st_size, 10**6)
+
+    def spend(self, n_bytes: int) -> None:
+        """Count these, or refuse them."""
+        self.left -= max(n_bytes, 0)
+        if self.left < 0:
+            msg = (
+                f"{self.path} would unpack to over {_LARGEST_EXPANSION} times its size, which is past stmn's limit. If "
+                "it is real data, unpack it first, or save it without compression."
+            )
+            raise UnreadableFileError(msg)
+
+    def blocks(self, file: IO[bytes]) -> Iterator[bytes]:
+        """The rest of the file."""
+        while block := file.read(1 << 20):
+            self.spend(len(block))
+            yield block
 
 
 def is_zipped(path: Path) -> bool:
@@ -56,19 +103,25 @@ def unzipped(path: Path, scratch: Path) -> Path:
         return path
     copy = Path(mkdtemp(dir=scratch)) / path.name.removesuffix(".gz")
     with reading(path), open_bytes(path) as source, copy.open("wb") as target:
-        shutil.copyfileobj(source, target)
+        target.writelines(Allowance(path).blocks(source))
     return copy
 
 
 def unpacked(archive: Path, scratch: Path) -> Path:
     """A folder in `scratch` with the archive's contents."""
     folder = Path(mkdtemp(dir=scratch)) / ARCHIVE.sub("", archive.name)
+    allowance = Allowance(archive)
     with reading(archive):
+        folder.mkdir()
         if zipfile.is_zipfile(archive):
-            shutil.unpack_archive(archive, folder, "zip")
+            with zipfile.ZipFile(archive) as zipped:
+                allowance.spend(sum(member.file_size for member in zipped.infolist()))
+                zipped.extractall(folder)
         else:
             with tarfile.open(archive) as contents:
-                contents.extractall(folder, filter="data")
+                for member in contents:
+                    allowance.spend(member.size)
+                    contents.extract(member, folder, filter="data")
     while len(inside := visible(folder)) == 1 and inside[0].is_dir() and not inside[0].name.endswith(".zarr"):
         folder = inside[0]
     return folder
@@ -77,6 +130,35 @@ def unpacked(archive: Path, scratch: Path) -> Path:
 def visible(folder: Path) -> list[Path]:
     """What a folder holds, without what operating systems leave in it."""
     return sorted(path for path in folder.iterdir() if not path.name.startswith((".", "__MACOSX", "~$")))
+
+
+def one_form_of_each(names: Iterable[str], bin_size: int | None) -> list[str]:
+    """Without the names that are only another form of a slide: its other bins, its cells, or its raw counts."""
+    slides: dict[str, dict[str, tuple[int, ...]]] = {}
+    for name in names:
+        found = {rank: match for rank, form in enumerate(_FORMS) if form and (match := _find_form(form, name))}
+        size = int(found[1]["size"]) if 1 in found else 0
+        ranks = sorted(found, reverse=True) or [_FORMS.index(None)]
+        distance = abs(size - (bin_size or USUAL_HD_BIN_SIZE)) if size else 0
+        slides.setdefault(_slide_name(name), {})[name] = (ranks[0], -len(ranks), distance, ".gem" in name)
+    kept = []
+    for forms in slides.values():
+        kept += (best := [name for name, rank in forms.items() if rank == min(forms.values())])
+        if others := [name for name in forms if name not in best]:
+            say(f"Took {first_few(best)}, and left out {first_few(others)} as other forms of the same slide.")
+    return kept
+
+
+def _find_form(form: str, name: str) -> re.Match[str] | None:
+    return re.search(rf"(?<![A-Za-z\d])(?:{form})(?![A-Za-z])", ARCHIVE.sub("", name))
+
+
+def _slide_name(name: str) -> str:
+    name = ARCHIVE.sub("", name)
+    for form in filter(None, _FORMS):
+        if match := _find_form(form, name):
+            name = name[: match.start()] + name[match.end() :]
+    return _plain(re.sub(r"([_.-])[_.-]+", r"\1", re.sub(r"\.ge[mf](\.gz)?$", "", name)).strip(_SEPARATORS))
 
 
 @dataclass(frozen=True)
@@ -99,6 +181,8 @@ class Files:
             if _PART_OF_A_SAMPLE.search(name) and (path.is_dir() or name != path.name):
                 start = name.removesuffix("spatial") if name.endswith("spatial") else f"{name}_"
                 inside = visible(path if path.is_dir() else unpacked(path, scratch))
+                if start and name.endswith("spatial") and any(_HOLDS_COUNTS.search(file.name) for file in inside):
+                    continue  # a whole sample
                 paths |= {start + file.name.removesuffix(".gz"): file for file in inside if file.is_file()}
             elif path.is_file():
                 paths[path.name.removesuffix(".gz")] = path
@@ -120,9 +204,11 @@ class Files:
         for name in names:
             # GEO may give each file of a sample an accession of its own.
             others = {prefix: path for own, path in self.paths.items() for prefix in self._prefixes(own, (name,))}
-            fitting = [
-                path for prefix, path in others.items() if self.is_alone or _plain(prefix) == _plain(self.prefix)
-            ]
+            fitting = (
+                [path for prefix, path in others.items() if _plain(prefix) == _plain(self.prefix)]
+                or [path for prefix, path in others.items() if _plain(prefix) == _slide_name(self.prefix)]
+                or list(others.values()) * self.is_alone
+            )
             if len(fitting) > 1:
                 msg = (
                     f"{self.folder} has several files that could be this sample's: "

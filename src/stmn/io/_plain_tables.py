@@ -11,7 +11,7 @@ import pandas as pd
 from stmn._input.cells.positions import axis_pairs
 from stmn._input.checks.messages import first_few
 from stmn._notes import say
-from stmn.io._files import DamagedFileError
+from stmn.io._files import UnreadableFileError
 from stmn.io._tables import Table, add_positions, read_table
 
 if TYPE_CHECKING:
@@ -27,11 +27,22 @@ _POSITIONS = re.compile(r"pos|loc|coord|centroid|spatial|xy|selection", re.IGNOR
 _GENES = re.compile(r"gene|feature", re.IGNORECASE)
 _POSITION_AS_ID = r"X?(\d+(?:\.\d+)?)x(\d+(?:\.\d+)?)"  # as the first Spatial Transcriptomics names its spots
 _MOST_OTHER_COLUMNS = 30
+# Many genes differ only as x does from y, such as H2AFX and H2AFY. The name of an axis has no other words than these.
+_AXIS = re.compile(
+    r"([xy12]|row|col(umn)?|cent(er|re|roid)s?|coord(inate)?s?|pos(ition)?|loc(ation|al)?|spatial|global|abs|pi?xe?l?s?|"
+    r"[uµμm]m|microns?|image|array|cell|spot|bead|new|adj|raw|slide|fullres|in|s?dim|axis|[\W_]){1,12}",
+    re.IGNORECASE,
+)
+_WITH_AXIS = re.compile(r"(^|[\W_])([xy]|row|col)($|[\W_])|cent(er|re|roid)|coord", re.IGNORECASE)
 
 
-def pair_tables(paths: list[Path]) -> dict[str, tuple[Table, Table | None, Table | None]]:
+def open_tables(paths: list[Path]) -> list[Table]:
+    """Those of the files that are tables of text."""
+    return [Table.open(path) for path in paths if TEXT_TABLE.search(path.name) and path.stat().st_size]
+
+
+def pair_tables(tables: list[Table]) -> dict[str, tuple[Table, Table | None, Table | None]]:
     """By sample: each table of counts, with those of positions and of genes that are named most like it."""
-    tables = [Table.open(path) for path in paths if TEXT_TABLE.search(path.name) and path.stat().st_size]
     placed = [
         table
         for table in tables
@@ -64,12 +75,12 @@ def pair_tables(paths: list[Path]) -> dict[str, tuple[Table, Table | None, Table
 def read_pair(counts: Table, positions: Table | None, genes: Table | None) -> AnnData:
     """The counts may have cells in rows or in columns. Without ids, the cells are matched in order."""
     labels = [n for n in range(len(counts.columns)) if counts.is_text(n) or (counts.has_header and counts.is_id(n))]
-    own_axes = _axes(counts) if positions is None and counts.has_header else None
+    own_axes = _own_axes(counts)
     adata = counts.counts(sorted({*labels, *map(counts.columns.index, own_axes or [])}))
     if labels:
         adata.obs_names = pd.Index(adata.obs[counts.columns[labels[0]]]).str.strip().rename(None)
     table = None if positions is None else next(positions.chunks())
-    if own_axes:
+    if own_axes and positions is None:
         table, axes = adata.obs.assign(**{axis: adata.obs[axis].str.replace(",", ".") for axis in own_axes}), own_axes
         ids = adata.obs_names.to_series()
     elif positions is None or table is None:
@@ -81,7 +92,7 @@ def read_pair(counts: Table, positions: Table | None, genes: Table | None) -> An
                 f"{counts.path} has no positions. Give a table of them with it, with one row of headings, and with "
                 "plain numbers in the columns 'x' and 'y': no units, and no separators of thousands."
             )
-            raise DamagedFileError(msg)
+            raise UnreadableFileError(msg)
     else:
         axes = _axes(positions) or []
         adata, ids = _matched(adata, table, axes, counts, positions, has_ids=bool(labels))
@@ -120,23 +131,33 @@ def _matched(
             f"{positions.path} does not fit {counts.path}: they share no ids, and its {len(table):,} rows cannot be "
             f"matched in order to {adata.n_obs:,} rows ({first_few(adata.obs_names, 2)}) or {adata.n_vars:,} columns."
         )
-        raise DamagedFileError(msg)
+        raise UnreadableFileError(msg)
     adata = adata if len(table) == adata.n_obs else adata.T
     say(f"{positions.path.name} and {counts.path.name} share no ids, so their cells are matched in order.")
     return adata, adata.obs_names.to_series()
 
 
-def _axes(table: Table) -> list[str] | None:
+def _own_axes(counts: Table) -> list[str] | None:
+    """The positions among the counts. Genes that are named as axes have the same values in many cells."""
+    if counts.has_header and (axes := _axes(counts, is_counts=True)):
+        columns = list(map(counts.columns.index, axes))
+        places = {tuple(row[n] for n in columns if n < len(row)) for row in counts.rows}
+        return axes if len(places) >= 0.9 * len(counts.rows) else None
+    return None
+
+
+def _axes(table: Table, *, is_counts: bool = False) -> list[str] | None:
     """The columns with the positions."""
     numeric = [
         name
         for n, name in enumerate(table.columns)
         if not table.is_text(n) and not (table.has_header and table.is_id(n))
     ]
-    if pairs := axis_pairs(numeric) if table.has_header else []:
+    named = [name for name in numeric if _AXIS.fullmatch(name) or (not is_counts and _WITH_AXIS.search(name))]
+    if pairs := axis_pairs(named) if table.has_header else []:
         depth = pairs[0][0].replace("x", "z").replace("X", "Z")
         return pairs[0] + [depth] * (depth in numeric and depth not in pairs[0])
-    return numeric[-3:] if _POSITIONS.search(table.path.name) and 2 <= len(numeric) <= 3 else None
+    return numeric[-3:] if not is_counts and _POSITIONS.search(table.path.name) and 2 <= len(numeric) <= 3 else None
 
 
 def _likeness(first: Table, second: Table) -> int:

@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import os
+import re
 import warnings
+from dataclasses import dataclass
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Any
 
+import anndata as ad
 from anndata import AnnData
 
 from stmn._docs import doc_params
@@ -15,13 +18,13 @@ from stmn._input.checks.messages import first_few, warn
 from stmn._input.expression.matrix import find_matrix
 from stmn._notes import count, say
 from stmn.io import _cosmx, _merscope, _visium, _xenium
-from stmn.io._anndata import read_h5ad, read_zarr
-from stmn.io._files import ARCHIVE, Files, unpacked, unzipped, visible
-from stmn.io._plain_tables import TEXT_TABLE, pair_tables, read_pair
+from stmn.io._anndata import mend_tables, read_h5ad, read_zarr
+from stmn.io._files import ARCHIVE, Files, one_form_of_each, unpacked, unzipped, visible
+from stmn.io._plain_tables import TEXT_TABLE, open_tables, pair_tables, read_pair
 from stmn.io._r_objects import read_r_objects
 from stmn.io._samples import Input, join, plain_name, sample_names
 from stmn.io._sheet import read_sheet
-from stmn.io._stereoseq import read_gem
+from stmn.io._stereoseq import is_gem, read_gef, read_gem
 
 if TYPE_CHECKING:
     from collections.abc import Iterator, Sequence
@@ -29,9 +32,19 @@ if TYPE_CHECKING:
 _VENDORS = (_xenium, _cosmx, _merscope, _visium)
 _R_FILES = (".rds", ".rda", ".rdata")
 _ACCEPTED = (
-    "stmn reads .h5ad and .zarr; the output of Space Ranger, Xenium, CosMx and MERSCOPE; Stereo-seq's .gem; Seurat and "
-    "SpatialExperiment objects; and a table of counts with a table of positions."
+    "stmn reads .h5ad and .zarr; the output of Space Ranger, Xenium, CosMx and MERSCOPE; Stereo-seq's .gem and .gef; "
+    "Seurat and SpatialExperiment objects; and a table of counts with a table of positions."
 )
+
+
+@dataclass(frozen=True)
+class _Choices:
+    """What to take from a file that holds more than one table."""
+
+    spatial_key: str
+    table_key: str | None
+    bin_size: int | None
+    assay: str | None
 
 
 @doc_params
@@ -44,6 +57,7 @@ def read(
     spatial_key: str = "spatial",
     table_key: str | None = None,
     bin_size: int | None = None,
+    assay: str | None = None,
 ) -> AnnData:
     """Read any input of `stmn run`, with all its cells and features, and with positions in `obsm["spatial"]`.
 
@@ -60,9 +74,11 @@ def read(
     $table_key
     bin_size
         The size of the bins in µm. By default, those of Visium HD that are nearest to 16, and 25 for Stereo-seq.
+    assay
+        The assay of a Seurat or Bioconductor object. By default, that with the counts of the genes.
     """
     inputs = [Input(Path(one).expanduser()) for one in ([path] if isinstance(path, str | os.PathLike) else path)]
-    return _read_inputs(inputs, library_key, layer, use_raw, spatial_key, table_key, bin_size)
+    return _read_inputs(inputs, library_key, layer, use_raw, spatial_key, table_key, bin_size, assay)
 
 
 def read_samples(sheet: str | os.PathLike[str], **options: Any) -> AnnData:
@@ -82,6 +98,30 @@ def read_samples(sheet: str | os.PathLike[str], **options: Any) -> AnnData:
     return adata
 
 
+def read_reference(path: str | os.PathLike[str], *, assay: str | None = None) -> AnnData:
+    """Dissociated cells with their labels in `obs`, from `.h5ad`, `.zarr` or R. Seurat's identities are `ident`."""
+    path = Path(path).expanduser()
+    _check_exists(path)
+    with TemporaryDirectory(prefix="stmn-") as scratch, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*names are not unique")
+        if _ending(path) in _R_FILES:
+            parts = read_r_objects(path, assay, needs_positions=False)
+            adata = (
+                ad.concat(parts, join="outer", fill_value=0, index_unique="-") if len(parts) > 1 else parts.popitem()[1]
+            )
+        else:
+            adata = (
+                read_zarr(path, "spatial", None)
+                if _is_zarr(path)
+                else path.is_file() and read_h5ad(unzipped(path, Path(scratch)))
+            )
+    if not isinstance(adata, AnnData):
+        msg = f"{path} is no reference that stmn knows: give .h5ad, .zarr, or a Seurat or SingleCellExperiment object."
+        raise ValueError(msg)
+    mend_tables(adata)
+    return adata
+
+
 def _read_inputs(
     inputs: list[Input],
     library_key: str | None = None,
@@ -90,9 +130,16 @@ def _read_inputs(
     spatial_key: str = "spatial",
     table_key: str | None = None,
     bin_size: int | None = None,
+    assay: str | None = None,
 ) -> AnnData:
+    if bin_size is not None and not bin_size > 0:
+        msg = f"`bin_size` must be a positive number of µm, not {bin_size!r}."
+        raise ValueError(msg)
     parts = {}
-    for name, source, adata in _read_all(inputs, spatial_key, table_key, bin_size):
+    for name, source, adata in _read_all(inputs, _Choices(spatial_key, table_key, bin_size, assay)):
+        if not adata.n_obs:
+            msg = f"{source.path} holds no cells."
+            raise ValueError(msg)
         say(f"Read {adata.n_obs:,} cells or spots and {count(adata.n_vars, 'feature')} from {name}.")
         if use_raw and adata.raw is None:
             msg = f"`use_raw=True`, but {source.path} has no raw slot."
@@ -108,27 +155,29 @@ def _read_inputs(
             adata.obs[column] = value or None
         if spatial_key in adata.obsm:
             adata.obsm.setdefault("spatial", adata.obsm[spatial_key])
+        mend_tables(adata)
         parts[name] = adata
     if not parts:
         msg = f"None of the inputs is a table of counts. {_ACCEPTED}"
         raise ValueError(msg)
-    return adata if len(parts) == 1 else join(parts, library_key, layer, spatial_key)
+    if len(parts) > 1:
+        mend_tables(adata := join(parts, library_key, layer, spatial_key))
+    return adata
 
 
-def _read_all(
-    inputs: list[Input], spatial_key: str, table_key: str | None, bin_size: int | None
-) -> Iterator[tuple[str, Input, AnnData]]:
+def _read_all(inputs: list[Input], choices: _Choices) -> Iterator[tuple[str, Input, AnnData]]:
     """Each sample with its name. Tables that are given one by one are first paired, counts with positions."""
-    if len(inputs) > 1 and all(
-        TEXT_TABLE.search(one.path.name) and not (one.name or one.annotations) for one in inputs
-    ):
-        for name, tables in pair_tables([one.path for one in inputs]).items():
+    for source in inputs:
+        _check_exists(source.path.parent if source.path.name == "experiment.xenium" else source.path)
+    are_tables = all(TEXT_TABLE.search(one.path.name) and not (one.name or one.annotations) for one in inputs)
+    if len(inputs) > 1 and are_tables and not any(map(is_gem, opened := open_tables([one.path for one in inputs]))):
+        for name, tables in pair_tables(opened).items():
             yield name or "tissue", Input(tables[0].path), read_pair(*tables)
         return
     for name, source in zip(sample_names(inputs), inputs, strict=True):
         with TemporaryDirectory(prefix="stmn-") as scratch, warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*names are not unique")
-            found = _read_path(source.path, Path(scratch), spatial_key, table_key, bin_size)
+            found = _read_path(source.path, Path(scratch), choices)
         if not found:
             holds = f" It holds {first_few(sorted(os.listdir(source.path)), 8)}." if source.path.is_dir() else ""
             hint = (
@@ -142,49 +191,80 @@ def _read_all(
             yield name if len(found) == 1 else own if len(inputs) == 1 else f"{name} {own}", source, adata
 
 
-def _read_path(
-    path: Path, scratch: Path, spatial_key: str, table_key: str | None, bin_size: int | None
-) -> dict[str, AnnData]:
-    """The samples in a file or folder by their names there, or nothing if its format is not known."""
-    path = path.parent if path.name == "experiment.xenium" else path
+def _check_exists(path: Path) -> None:
     if not path.exists():
         msg = f"There is no {path}."
         raise FileNotFoundError(msg)
-    name = path.name.lower().removesuffix(".gz")
+
+
+def _ending(path: Path) -> str:
+    return Path(path.name.lower().removesuffix(".gz")).suffix
+
+
+def _is_zarr(path: Path) -> bool:
+    return (path / "zarr.json").is_file() or (path / ".zgroup").is_file()
+
+
+def _read_path(path: Path, scratch: Path, choices: _Choices) -> dict[str, AnnData]:
+    """The samples in a file or folder by their names there, or nothing if its format is not known."""
+    path = path.parent if path.name == "experiment.xenium" else path
     if path.is_file() and ARCHIVE.search(path.name):
         path = unpacked(path, scratch)
-    if path.is_file():
-        if name.endswith(_R_FILES):
-            return read_r_objects(path)
-        if name.endswith(".gem"):
-            return {"": read_gem(path, bin_size)}
-        if TEXT_TABLE.search(name):
-            return _read_beside(path, scratch)
-        return {} if (adata := read_h5ad(unzipped(path, scratch))) is None else {"": adata}
-    if (path / "zarr.json").is_file() or (path / ".zgroup").is_file():
-        return {"": read_zarr(path, spatial_key, table_key)}
+    if _ending(path) in _R_FILES and path.is_file():
+        return read_r_objects(path, choices.assay, choices.bin_size)
+    if _is_zarr(path):
+        found = {"": read_zarr(path, choices.spatial_key, choices.table_key)}
+    elif path.is_dir():
+        return _read_folder(path, scratch, choices)
+    elif _ending(path) == ".gef":
+        found = {"": read_gef(unzipped(path, scratch), choices.bin_size)}
+    elif _ending(path) == ".gem" or any(map(is_gem, open_tables([path]))):
+        found = {"": read_gem(path, choices.bin_size)}
+    elif TEXT_TABLE.search(path.name):
+        found = _read_beside(path, scratch)
+    else:
+        found = {} if (adata := read_h5ad(unzipped(path, scratch))) is None else {"": adata}
+    if found and choices.assay is not None:
+        warn(f"`assay` was ignored for {path}, which is no object of R. `layer` chooses among an AnnData's matrices.")
+    return found
 
-    files = Files.of(_visium.find_bins(path / "outs" if (path / "outs").is_dir() else path, bin_size), scratch)
+
+def _read_folder(folder: Path, scratch: Path, choices: _Choices) -> dict[str, AnnData]:
+    folder = folder / "outs" if (folder / "outs").is_dir() else folder
+    # SAW, the pipeline of Stereo-seq, has further copies of the counts in its other folders.
+    folder = next((own for name in ("feature_expression", "0?.tissuecut") for own in folder.glob(f"{name}/")), folder)
+    files, bin_size = Files.of(_visium.find_bins(folder, choices.bin_size), scratch), choices.bin_size
     for vendor in _VENDORS:
         if samples := files.samples(vendor.COUNTS):
-            if bin_size is not None and files.folder.name != f"square_{bin_size:03}um":
-                warn(f"`bin_size` was ignored for {files.folder}, which has no bins to choose from.")
-            return {own: vendor.read(sample) for own, sample in samples.items()}
-    if files.find(*_visium.SPOTS) or files.find("cells.parquet"):
+            # Sizes are written as Space Ranger does. Elsewhere than in Visium HD, "8um" may be a depth or a dose.
+            names = {
+                re.sub(r"(?<!\d)\d\d?um", lambda size: size[0].zfill(5), own) if _visium.is_hd(sample) else own: own
+                for own, sample in samples.items()
+            }
+            chosen = one_form_of_each(names, bin_size)
+            if bin_size is not None and not any(f"{bin_size:03}um" in own for own in (files.folder.name, *chosen)):
+                warn(f"`bin_size` was ignored for {files.folder}, which has no such bins to choose from.")
+            return {names[own]: vendor.read(samples[names[own]]) for own in chosen}
+    inside = {
+        path.name: path
+        for path in visible(files.folder)
+        if path.is_dir() or ARCHIVE.search(path.name) or _ending(path) in (*_R_FILES, ".h5ad", ".gem", ".gef")
+    }
+    has_bins = any("binned_outputs" in name for name in inside)
+    if not has_bins and (files.find(*_visium.SPOTS) or files.find("cells.parquet")):
         files.require(*(_visium if files.find(*_visium.SPOTS) else _xenium).COUNTS[:1])
     found: dict[str, AnnData] = {}
-    for inner in visible(files.folder):
-        if (
-            inner.is_dir()
-            or ARCHIVE.search(inner.name)
-            or inner.name.lower().removesuffix(".gz").endswith((*_R_FILES, ".h5ad", ".gem"))
-        ):
-            samples_inside = _read_path(inner, scratch, spatial_key, table_key, bin_size)
-            found |= {
-                f"{plain_name(inner)} {own}".strip() if len(samples_inside) > 1 else plain_name(inner): adata
-                for own, adata in samples_inside.items()
-            }
-    return found or {own: read_pair(*tables) for own, tables in pair_tables(list(files.paths.values())).items()}
+    for inner in (inside[name] for name in one_form_of_each(inside, bin_size)):
+        samples_inside = _read_path(inner, scratch, choices)
+        found |= {
+            f"{plain_name(inner)} {own}".strip() if len(samples_inside) > 1 else plain_name(inner): adata
+            for own, adata in samples_inside.items()
+        }
+    if found:
+        return found
+    tables = open_tables(list(files.paths.values()))
+    gems = {plain_name(table.path): read_gem(table.path, bin_size) for table in tables if is_gem(table)}
+    return gems or {own: read_pair(*pair) for own, pair in pair_tables(tables).items()}
 
 
 def _read_beside(table: Path, scratch: Path) -> dict[str, AnnData]:
@@ -194,5 +274,5 @@ def _read_beside(table: Path, scratch: Path) -> dict[str, AnnData]:
         for sample in files.samples(vendor.COUNTS).values():
             if sample.find(*vendor.COUNTS) == table:
                 return {"": vendor.read(sample)}
-    paired = [tables for tables in pair_tables(list(files.paths.values())).values() if tables[0].path == table]
+    paired = [own for own in pair_tables(open_tables(list(files.paths.values()))).values() if own[0].path == table]
     return {"": read_pair(*paired[0])} if paired else {}

@@ -18,12 +18,13 @@ from stmn._input.cells.labels import read_samples
 from stmn._input.cells.positions import read_coordinates
 from stmn._input.cells.units import MICRONS
 from stmn._input.cells.usual_columns import CELL_ID, IN_EVERY_SAMPLE, OWN_SAMPLE, SAMPLE, find_sample_column, vendor_ids
-from stmn._input.checks.messages import first_few
+from stmn._input.checks.messages import first_few, warn
 from stmn._input.expression.matrix import find_matrix, take_cells
 from stmn._notes import count, say
 
-_GENERIC_NAME = re.compile(r"outs|(binned|segmented)_outputs|square_\d+um|experiment\.xenium")
-_FILE_ENDING = re.compile(r"(\.(h5ad|zarr|rds|rda|rdata|gem|csv|tsv|txt|tar|tgz|zip))?(\.gz)?$", re.IGNORECASE)
+_GENERIC_NAME = re.compile(r"outs|feature_expression|(binned|segmented)_outputs|square_\d+um|experiment\.xenium")
+_HD_ID = re.compile(r"(s_\d+um|cellid)_")
+_FILE_ENDING = re.compile(r"(\.(h5ad|zarr|rds|rda|rdata|ge[mf]|csv|tsv|txt|tar|tgz|zip))?(\.gz)?$", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -106,6 +107,8 @@ def join(parts: dict[str, AnnData], library_key: str | None, layer: str | None, 
     # An outer join, so that a column that one sample lacks is reported as missing values and not as unknown.
     obs = pd.concat([part.obs for part in parts.values()]).set_axis(adata.obs_names)
     for column in obs.columns[obs.dtypes == object].union([SAMPLE]):  # noqa: E721
+        if pd.api.types.infer_dtype(obs[column]) == "boolean":
+            continue
         labels = obs[column].astype(str).where(obs[column].notna())
         obs[column] = pd.Categorical(labels, categories=labels.dropna().unique())
     adata.obs = obs
@@ -123,6 +126,12 @@ def _check_alike(parts: dict[str, AnnData], layer: str | None, spatial_key: str)
             found = ", but ".join(f"{name} has {kind}" for kind, name in kinds.items())
             msg = f"The samples cannot be analysed together: {found}. Give them all in the same form."
             raise ValueError(msg)
+    units = {match[1]: name for name, part in parts.items() if (match := _HD_ID.match(str(part.obs_names[0])))}
+    if len(units) > 1:
+        warn(
+            f"{first_few(units.values())} are bins of different sizes, or bins and cells, of Visium HD. If they are of "
+            "one slide, it now counts as several samples: give only one of them."
+        )
 
 
 def _scale(adata: AnnData, layer: str | None) -> str:

@@ -5,8 +5,11 @@ from __future__ import annotations
 import csv
 import io
 import re
+from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from functools import cached_property, partial
+from itertools import islice
+from typing import IO, TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -16,11 +19,11 @@ from stmn._compute import progress_bar
 from stmn._input.checks.messages import first_few
 from stmn._matrix.stacking import stack_chunks
 from stmn._notes import count
-from stmn.io._files import DamagedFileError, open_bytes, reading
+from stmn.io._files import UnreadableFileError, open_bytes, reading
 from stmn.io._text import HEAD_BYTES, find_encoding
 
 if TYPE_CHECKING:
-    from collections.abc import Iterator, Sequence
+    from collections.abc import Collection, Iterator, Sequence
     from pathlib import Path
 
 _SEPARATORS = ("\t", ";", ",", "|", " ")
@@ -31,7 +34,9 @@ _ID = re.compile(
 # Blank lines, comments, Excel's note of the separator, and a title in the first cell of a spreadsheet's row.
 _BEFORE_TABLE = re.compile(r'[,;\s]*|"*(#|sep=).*|("[^"]*"|[^,;\t]*)(,+|;+|\t+)')
 _ROUNDED_ID = re.compile(r"\d([.,]\d+)?E\+\d+", re.IGNORECASE)
-_BLOCK_BYTES, _N_PROBED_ROWS = 1 << 24, 50
+_MISSING = ["", "NA", "N/A", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", "None"]
+_BLOCK_BYTES, _FEWEST_ROWS_PER_BLOCK, _N_PROBED_ROWS, _MOST_PROBED_LINES = 1 << 24, 64, 50, 10_000
+_MOST_COLUMNS, _LONGEST_HEADER, _LONGEST_ROW, _BYTES_PER_COLUMN = 1_000_000, 32_000_000, 1_000_000, 32
 
 
 @dataclass(frozen=True)
@@ -55,18 +60,18 @@ class Table:
         with reading(path), open_bytes(path) as file:
             head = file.read(HEAD_BYTES)
         encoding = find_encoding(head, path)
-        lines = re.split(r"\r\n|\n|\r", head.decode(encoding, errors="replace").lstrip("\ufeff"))
-        lines = lines[:-1] if len(head) == HEAD_BYTES and len(lines) > 2 else lines
-        start = next((number for number, line in enumerate(lines) if not _BEFORE_TABLE.fullmatch(line)), None)
-        if start is None:
+        comments, probed = _first_lines(path, encoding)
+        if not probed:
             msg = f"{path} is empty."
-            raise DamagedFileError(msg)
-        probed = [line for line in lines[start : start + _N_PROBED_ROWS] if line.strip()]
+            raise UnreadableFileError(msg)
         with reading(path):
-            split = {own: list(csv.reader(probed, delimiter=own)) for own in _SEPARATORS}
-        fitting = [own for own, rows in split.items() if len(rows[-1]) > 1 and len(rows[-1]) - len(rows[0]) in (0, 1)]
-        separator = fitting[0] if fitting else max(split, key=lambda own: len(split[own][0]))
-        first, *rows = split[separator]
+            separator = _find_separator(probed)
+            if len(probed) > 2 and separator not in probed[0]:
+                while any(separator in line for line in probed[1:3]) and separator not in probed[0]:  # a title
+                    comments.append(probed.pop(0))
+                    while probed and _BEFORE_TABLE.fullmatch(probed[0]):
+                        comments.append(probed.pop(0))
+            first, *rows = csv.reader(filter(str.strip, probed), delimiter=separator)
         if has_header is None:
             pairs = zip(first[::-1], rows[0][::-1], strict=False) if rows else ()
             has_header = (
@@ -82,47 +87,70 @@ class Table:
             if has_header
             else list(map(str, range(width)))
         )
-        has_commas = any("," in cell and is_number(cell) for row in rows for cell in row)
-        return cls(
-            path,
-            encoding,
-            separator,
-            "," if has_commas else ".",
-            lines[:start],
-            columns,
-            has_header,
-            start + has_header,
-            rows,
-        )
+        if width > _MOST_COLUMNS:
+            msg = f"{path} has {width:,} columns, and the limit is {_MOST_COLUMNS:,}. Save it with the cells in rows."
+            raise UnreadableFileError(msg)
+        decimal = "," if any("," in cell and is_number(cell) for row in rows for cell in set(row)) else "."
+        return cls(path, encoding, separator, decimal, comments, columns, has_header, len(comments) + has_header, rows)
+
+    @cached_property
+    def _n_words(self) -> np.ndarray:
+        n_words = np.zeros(len(self.columns), dtype=int)
+        for row in self.rows:
+            if words := {cell for cell in set(row) if not is_number(cell)}:
+                n_words[[n for n, cell in enumerate(row[: len(n_words)]) if cell in words]] += 1
+        return n_words
+
+    @contextmanager
+    def _open(self) -> Iterator[IO[bytes]]:
+        longest = max(_LONGEST_ROW, _BYTES_PER_COLUMN * len(self.columns), 2 * sum(map(len, self.columns)))
+        with reading(self.path), open_bytes(self.path) as file:
+            yield io.BufferedReader(_ShortLines(file, self.path, longest * len("  ".encode(self.encoding)) // 2))
 
     def is_text(self, column: int) -> bool:
         """Whether over a tenth of a column's first rows are not numbers. Fewer are faults, and are reported as such."""
-        return sum(not is_number(row[column]) for row in self.rows if column < len(row)) > len(self.rows) // 10
+        return bool(self._n_words[column] > len(self.rows) // 10)
 
     def is_id(self, column: int) -> bool:
         """Whether a column is named as ids are. Their digits are text, and may be more than a number can hold."""
-        name = self.columns[column]
-        is_one_of_a_series = {"x": "y", "v1": "v2"}.get(name.lower()) in set(map(str.lower, self.columns))
-        return bool(_ID.fullmatch(name)) and not is_one_of_a_series
+        if not _ID.fullmatch(name := self.columns[column]):
+            return False
+        following = {"x": "y", "v1": "v2"}.get(name.lower())
+        return following is None or following not in map(str.lower, self.columns)
 
-    def chunks(self, size: int | None = None, *, as_text: bool = False) -> Iterator[pd.DataFrame]:
-        """The rows, so many at a time or all at once, with ids as text."""
-        names = list(range(len(self.columns)))
-        with reading(self.path), open_bytes(self.path) as file:
+    def chunks(
+        self, size: int | None = None, *, as_text: bool = False, labels: Collection[str] = ()
+    ) -> Iterator[pd.DataFrame]:
+        """The rows, so many at a time or all at once. Ids are text, and the columns `labels` are categories."""
+        numbers = range(len(self.columns))
+        types: dict[int, Any] = {
+            n: str for n in numbers if as_text or (self.is_id(n) and self.columns[n].lower() != "fov")
+        }
+        types |= {n: "category" for n in numbers if self.columns[n] in labels}
+        with self._open() as file:
             found = pd.read_csv(
                 io.TextIOWrapper(file, self.encoding.replace("utf-8", "utf-8-sig")),
                 sep=self.separator,
                 decimal=self.decimal,
                 skiprows=self.n_skipped,
-                names=names,
+                names=list(numbers),
                 index_col=False,
-                dtype=str if as_text else {n: str for n in names if self.is_id(n) and self.columns[n].lower() != "fov"},
-                keep_default_na=not as_text,
+                dtype=types,
+                keep_default_na=False,  # flies have a gene called nan
+                na_values={n: _MISSING for n in numbers if not as_text and self.columns[n] not in labels},
                 chunksize=size,
                 low_memory=False,
             )
             for chunk in [found] if size is None else found:
-                yield chunk.dropna(how="all").set_axis(self.columns, axis=1)
+                filled = [n for n in numbers if self.columns[n] not in labels]
+                yield chunk.dropna(how="all", subset=filled).set_axis(self.columns, axis=1)
+
+    def ragged_rows(self) -> list[list[str]]:
+        """All rows that are not empty, as text. They may differ in length."""
+        with self._open() as file:
+            lines = islice(io.TextIOWrapper(file, self.encoding.replace("utf-8", "utf-8-sig")), self.n_skipped, None)
+            rows = csv.reader(lines, delimiter=self.separator, skipinitialspace=True)
+            return [cells for row in rows if any(cells := [cell.strip() for cell in row]) and cells[0][:1] != "#"]
 
     def counts(self, label_columns: Sequence[int]) -> AnnData:
         """The numbers as a sparse matrix, a block at a time. The `label_columns` go to `obs` as text."""
@@ -136,34 +164,84 @@ class Table:
                 f"{self.path} has no column of numbers under its headings {first_few(self.columns, 3)}. It needs one "
                 "row of headings, with no title above and no units below, and then the counts."
             )
-            raise DamagedFileError(msg)
+            raise UnreadableFileError(msg)
         parsing = arrow.ParseOptions(
             delimiter=self.separator, invalid_row_handler=lambda row: "error" if row.text.strip() else "skip"
         )
         types = {name: pa.string() if label else pa.float32() for name, label in zip(names, is_label, strict=True)}
+        # Each block costs some time for each column, so a wide table needs larger ones to stay linear.
+        row_bytes = max(sum(map(len, row)) + len(row) for row in self.rows)
+        block_size = min(max(_BLOCK_BYTES, _FEWEST_ROWS_PER_BLOCK * row_bytes), 1 << 28)
         layout = arrow.ReadOptions(
-            column_names=names, skip_rows=self.n_skipped, encoding=self.encoding, block_size=_BLOCK_BYTES
+            column_names=names, skip_rows=self.n_skipped, encoding=self.encoding, block_size=block_size
         )
-        labels = []
-        with (
-            reading(self.path),
-            open_bytes(self.path) as file,
-            progress_bar(f"Reading {self.path.name}", total=self.path.stat().st_size) as bar,
-        ):
+        labels, number_columns = [], np.flatnonzero(~is_label).tolist()
+        with self._open() as file, progress_bar(f"Reading {self.path.name}", total=self.path.stat().st_size) as bar:
             numbers = arrow.ConvertOptions(column_types=types, decimal_point=self.decimal)
 
             def rows_of(batch: pa.RecordBatch) -> np.ndarray:
-                values = np.array([batch[n].to_numpy(zero_copy_only=False) for n in np.flatnonzero(~is_label).tolist()])
-                is_row = ~np.isnan(values).all(axis=0)  # a spreadsheet may leave rows of bare separators
+                values = batch.select(number_columns).to_tensor(null_to_nan=True).to_numpy()
+                is_row = ~np.isnan(values).all(axis=1)  # a spreadsheet may leave rows of bare separators
                 texts = {n: batch[n].to_pylist() for n in label_columns}
                 labels.append(pd.DataFrame(texts, range(len(is_row)), dtype=object)[is_row])
-                bar.update(getattr(file, "fileobj", file).tell() - bar.n)
-                return values.T[is_row]
+                bar.update(file.raw.n_stored_bytes - bar.n)  # type: ignore[attr-defined]
+                return values if is_row.all() else values[is_row]
 
             genes = pd.DataFrame(index=pd.Index(np.array(self.columns, dtype=object)[~is_label]))
             counts = stack_chunks(map(rows_of, arrow.open_csv(file, layout, parsing, numbers)), len(genes))
             obs = pd.concat(labels, ignore_index=True).rename(index=str, columns=self.columns.__getitem__)
             return AnnData(counts, obs, genes)
+
+
+class _ShortLines(io.RawIOBase):
+    """A file that is refused at the first line over `longest` bytes, before a parser has gathered all of it."""
+
+    def __init__(self, file: IO[bytes], path: Path, longest: int) -> None:
+        self.file, self.path, self.longest, self.line_bytes, self.n_stored_bytes = file, path, longest, 0, 0
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        block = self.file.read(min(len(buffer), 1 << 18))
+        end = max(block.rfind(b"\n"), block.rfind(b"\r"))
+        self.line_bytes = self.line_bytes + len(block) if end < 0 else len(block) - end
+        _check_line(self.path, self.line_bytes, self.longest)
+        buffer[: len(block)], self.n_stored_bytes = block, getattr(self.file, "fileobj", self.file).tell()
+        return len(block)
+
+
+def _check_line(path: Path, length: int, longest: int) -> None:
+    if length > longest:
+        msg = f"{path} has a line of over {longest / 1e6:.0f} MB, which is past the limit. Check that it is a table."
+        raise UnreadableFileError(msg)
+
+
+def _first_lines(path: Path, encoding: str) -> tuple[list[str], list[str]]:
+    """The lines above a table, and its own first ones."""
+    comments: list[str] = []
+    lines: list[str] = []
+    size = 0
+    with reading(path), open_bytes(path) as file:
+        text = io.TextIOWrapper(file, encoding, errors="replace")
+        for line in islice(iter(partial(text.readline, _LONGEST_HEADER + 1), ""), _MOST_PROBED_LINES):
+            line, size = line.rstrip("\n").lstrip("\ufeff"), size + len(line)
+            n_fields = 1 + sum(map(line.count, _SEPARATORS))
+            _check_line(path, len(line), min(_LONGEST_HEADER, max(_LONGEST_ROW, 200 * n_fields)))
+            (lines if lines or not _BEFORE_TABLE.fullmatch(line) else comments).append(line)
+            if len(lines) == _N_PROBED_ROWS or (size > HEAD_BYTES and len(lines) > 2) or size > 4 * _LONGEST_HEADER:
+                break
+    return comments, lines
+
+
+def _find_separator(lines: list[str]) -> str:
+    """That which gives the first and the last line equally many fields, or else the last one the most."""
+    lines = [re.sub(r'"[^"]*"', "", line) for line in lines if line.strip()]
+    first, last = ({own: line.count(own) for own in _SEPARATORS} for line in (lines[0], lines[-1]))
+    fitting = [own for own in _SEPARATORS[:-1] if last[own] and last[own] - first[own] in (0, 1) and first[own]]
+    common = [own for own in _SEPARATORS[:-1] if sum(own in line for line in lines) > len(lines) / 2]
+    is_spaced = first[" "] and last[" "] - first[" "] in (0, 1) and not any(first[own] for own in common)
+    return (fitting or [" "] * bool(is_spaced) or common or [max(first, key=first.__getitem__)])[0]
 
 
 def is_number(text: str) -> bool:
@@ -187,15 +265,20 @@ def find_column(table: pd.DataFrame, file: Path, *names: str) -> str:
             f"{file} has no column {names[0]!r}: its columns are {first_few(table.columns, 8)}. Use the file as the "
             "vendor's software wrote it."
         )
-        raise DamagedFileError(msg)
+        raise UnreadableFileError(msg)
     return found
 
 
 def column_named(columns: Sequence[str], *names: str) -> str | None:
     """`find_column`, with `None` for none. The exact spelling comes first."""
-    plain = {re.sub(r"[\W_]", "", str(column)).lower(): column for column in columns[::-1]}
-    found = (name if name in columns else plain.get(re.sub(r"[\W_]", "", name).lower()) for name in names)
+    plain = {plain_heading(str(column)): column for column in columns[::-1]}
+    found = (name if name in columns else plain.get(plain_heading(name)) for name in names)
     return next((column for column in found if column is not None), None)
+
+
+def plain_heading(heading: str) -> str:
+    """In lower case, and without punctuation."""
+    return re.sub(r"[\W_]", "", heading).lower()
 
 
 def add_positions(adata: AnnData, table: pd.DataFrame, ids: pd.Series, axes: Sequence[str], file: Path) -> None:
@@ -208,22 +291,20 @@ def add_positions(adata: AnnData, table: pd.DataFrame, ids: pd.Series, axes: Seq
                 f"In or beside {file}, a spreadsheet has rounded the cells' ids, as in {rounded[0]!r}. Use the "
                 "original files."
             )
-            raise DamagedFileError(msg)
+            raise UnreadableFileError(msg)
         if not names.is_unique:
             msg = f"{file} or its counts list the same cell more than once: {first_few(names[names.duplicated()], 3)}."
-            raise DamagedFileError(msg)
+            raise UnreadableFileError(msg)
     if len(missing := adata.obs_names[~adata.obs_names.isin(index)]):
         msg = (
             f"{file} has no position for {count(len(missing), 'barcode')} of the counts ({first_few(missing, 3)}). "
             "Check that both files are whole, and come from the same run."
         )
-        raise DamagedFileError(msg)
+        raise UnreadableFileError(msg)
     table = table.set_axis(index).loc[adata.obs_names, ~table.columns.duplicated()]
     positions = table[list(axes)].apply(pd.to_numeric, errors="coerce").to_numpy(dtype=float)
     if len(unknown := adata.obs_names[~np.isfinite(positions).all(axis=1)]):
-        msg = f"{file} has no number in {first_few(axes)} for {first_few(unknown, 3)}. It may be cut short or damaged."
-        raise DamagedFileError(msg)
+        msg = f"{file} has no number in {first_few(axes)} for {first_few(unknown, 3)}. Correct these rows."
+        raise UnreadableFileError(msg)
     adata.obsm["spatial"] = positions
-    adata.obs = table.drop(columns=[*axes, ids.name, ""], errors="ignore").rename(
-        columns=lambda name: name.replace("/", "_")
-    )
+    adata.obs = table.drop(columns=[*axes, ids.name, ""], errors="ignore")

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from stmn._input.checks.messages import first_few
 from stmn._notes import say
-from stmn.io._files import DamagedFileError
+from stmn.io._files import UnreadableFileError
 
 HEAD_BYTES = 1 << 22
 """How much of a large table is looked at to tell its form."""
@@ -26,7 +26,7 @@ def find_encoding(content: bytes, path: Path) -> str:
     """The encoding of a file that starts with `content`, or an error if it cannot be told."""
     if content.startswith(_WORKBOOK_SIGNATURES):
         msg = f"{path} is a workbook, not a CSV file. {_SAVE_AS}"
-        raise DamagedFileError(msg)
+        raise UnreadableFileError(msg)
     encoding = next((name for mark, name in _BYTE_ORDER_MARKS.items() if content.startswith(mark)), "utf-8")
     if encoding == "utf-8" and content.count(0) > len(content) // 4:
         encoding = "utf-16-le" if content[1::2].count(0) > content[::2].count(0) else "utf-16-be"
@@ -38,7 +38,7 @@ def find_encoding(content: bytes, path: Path) -> str:
         if doubt or encoding != "utf-8":
             line = len(content[: (doubt.end() if doubt else error.start + 1)].splitlines())
             msg = f"{path}, line {line}: the text is not UTF-8, and its encoding cannot be told. {_SAVE_AS}"
-            raise DamagedFileError(msg) from error
+            raise UnreadableFileError(msg) from error
         words = dict.fromkeys(word for word in re.split(r"[,;|\s]", text) if not word.isascii())
         say(f"{path.name} is not UTF-8, so it was read as Western European text: {first_few(words, 3)}.")
         return "cp1252"

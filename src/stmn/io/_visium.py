@@ -12,7 +12,8 @@ import pandas as pd
 from anndata import AnnData
 
 from stmn._notes import count, say
-from stmn.io._files import DamagedFileError, Files, open_bytes, reading
+from stmn.io import _xenium
+from stmn.io._files import USUAL_HD_BIN_SIZE, Files, UnreadableFileError, open_bytes, reading
 from stmn.io._tables import add_positions, column_named, find_column, read_table
 from stmn.io._tenx import matrix_names, read_matrix
 
@@ -23,9 +24,10 @@ COUNTS = (
 SPOTS = tuple(
     f"{start}tissue_positions{end}" for start in ("", "aggr_") for end in (".parquet", ".csv", "_list.csv", "_list.txt")
 )
+_OUTLINES = "cell_segmentations.geojson"
 _SPOT_COLUMNS = ["barcode", "in_tissue", "array_row", "array_col", "pxl_row_in_fullres", "pxl_col_in_fullres"]
 _IMAGES = {"hires": "tissue_hires_image.png", "lowres": "tissue_lowres_image.png"}
-_USUAL_BIN_SIZE, _LOUPE_BIN_SIZE = 16, 8
+_LOUPE_BIN_SIZE = 8
 
 
 def find_bins(outs: Path, wanted: int | None) -> Path:
@@ -34,7 +36,7 @@ def find_bins(outs: Path, wanted: int | None) -> Path:
     by_size = {int(bins.name[7:10]): bins for bins in sorted(folder.glob("square_[0-9][0-9][0-9]um"))}
     if not by_size:
         return folder
-    size = wanted or min(by_size, key=lambda size: abs(size - _USUAL_BIN_SIZE))
+    size = wanted or min(by_size, key=lambda size: abs(size - USUAL_HD_BIN_SIZE))
     sizes = ", ".join(map(str, by_size))
     if size not in by_size:
         msg = f"{folder} has no bins of {size} µm. Set `bin_size` to one of {sizes}."
@@ -48,15 +50,22 @@ def find_bins(outs: Path, wanted: int | None) -> Path:
     return by_size[size]
 
 
+def is_hd(files: Files) -> bool:
+    """Whether a sample has the positions of Visium HD."""
+    return files.prefix + SPOTS[0] in files.paths
+
+
 def read(files: Files) -> AnnData:
     """The spots, bins or cells with all their features."""
-    if outlines := files.find("cell_segmentations.geojson"):
-        table, file = _read_centroids(outlines), outlines
+    if files.find(*COUNTS) == files.find("matrix.mtx") and not files.find(*SPOTS) and files.find(*_xenium.CELLS):
+        return _xenium.read(files)  # the three files of a matrix do not say whose they are
+    adata, counts_file = read_matrix(files, COUNTS)
+    if adata.obs_names[:1].str.startswith("cellid_").all() or (not files.find(*SPOTS) and files.find(_OUTLINES)):
+        table = _read_centroids(file := files.require(_OUTLINES))
     else:
         table = read_table(file := files.require(*SPOTS))
     if list(table.columns) == [str(number) for number in range(len(_SPOT_COLUMNS))]:  # before Space Ranger 2
         table.columns = _SPOT_COLUMNS
-    adata, counts_file = read_matrix(files, COUNTS)
     ids, *axes = (find_column(table, file, name) for name in ("barcode", "pxl_col_in_fullres", "pxl_row_in_fullres"))
     add_positions(adata, table, table[ids], axes, file)
     # All slides have the same barcodes, but a filtered matrix holds none that is off its own tissue.
@@ -66,7 +75,7 @@ def read(files: Files) -> AnnData:
             f"{file} puts {count(is_outside.sum(), 'spot')} of {counts_file.name} off the tissue, which a filtered "
             "matrix never has. It probably belongs to another slide."
         )
-        raise DamagedFileError(msg)
+        raise UnreadableFileError(msg)
 
     slides = {"slide": files}
     if (
