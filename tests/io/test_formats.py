@@ -148,6 +148,7 @@ def plain_tables(folder, counts=None, positions=None):
     ("change", "message"),
     [
         ({"counts": lambda lines: [*lines[:-1], "c11,#DIV/0!,9"]}, "counts.csv.*#DIV/0!"),
+        ({"counts": lambda lines: [*lines[:-1], "c11,3"]}, "counts.csv has 3 columns, but 2 in the row.*'c11'"),
         ({"counts": lambda lines: lines[:1]}, "counts.csv has no column of numbers"),
         ({"positions": lambda lines: [*lines[:-1], "c11,about 3,4"]}, "positions.csv has no number.*'c11'"),
     ],
@@ -155,6 +156,13 @@ def plain_tables(folder, counts=None, positions=None):
 def test_a_stray_word_among_numbers_is_named_and_drops_no_gene(tmp_path, change, message):
     with pytest.raises(ValueError, match=message):
         stmn.io.read(plain_tables(tmp_path, **change))
+
+
+def test_an_id_may_hold_the_separator(tmp_path):
+    def quoted(lines):
+        return [line.replace("c3,", '"c,3",') for line in lines]
+
+    assert stmn.io.read(plain_tables(tmp_path, quoted, quoted)).to_df().loc["c,3"].tolist() == [4, 17]
 
 
 def test_a_line_of_spaces_among_the_counts_is_skipped(tmp_path):

@@ -24,6 +24,11 @@ if TYPE_CHECKING:
 ARCHIVE = re.compile(r"\.(tar|tar\.gz|tgz|zip)$", re.IGNORECASE)
 _PART_OF_A_SAMPLE = re.compile(r"(spatial|(filtered|raw|cell)_feature_(bc_|cell_)?matrix)$")
 _HOLDS_COUNTS = re.compile(r"matrix|exprMat|cell_by_gene")
+_USUAL_NAMES = (
+    (r"(?:filtered|raw|cell)_feature_(?:bc_|cell_)?matrix", "h5"),
+    (r"tissue_positions(?:_list)?|cell_by_gene|cell_metadata|exprMat_file|metadata_file", "csv|parquet"),
+    (r"scalefactors_json|tissue_(?:hi|low)res_image|matrix|barcodes|features", "json|png|mtx|tsv"),
+)
 _SEPARATORS = "_-."
 _DAMAGE = (EOFError, OSError, zlib.error, lzma.LZMAError, tarfile.ReadError, zipfile.BadZipFile)
 _LARGEST_EXPANSION = 300  # dense counts with 99% zeros shrink about a hundredfold, and one repeated byte a thousandfold
@@ -122,6 +127,10 @@ def unpacked(archive: Path, scratch: Path) -> Path:
                 for member in contents:
                     allowance.spend(member.size)
                     contents.extract(member, folder, filter="data")
+    return _innermost(folder)
+
+
+def _innermost(folder: Path) -> Path:
     while len(inside := visible(folder)) == 1 and inside[0].is_dir() and not inside[0].name.endswith(".zarr"):
         folder = inside[0]
     return folder
@@ -180,13 +189,13 @@ class Files:
             name = ARCHIVE.sub("", path.name)
             if _PART_OF_A_SAMPLE.search(name) and (path.is_dir() or name != path.name):
                 start = name.removesuffix("spatial") if name.endswith("spatial") else f"{name}_"
-                inside = visible(path if path.is_dir() else unpacked(path, scratch))
+                inside = visible(_innermost(path) if path.is_dir() else unpacked(path, scratch))
                 if start and name.endswith("spatial") and any(_HOLDS_COUNTS.search(file.name) for file in inside):
                     continue  # a whole sample
                 paths |= {start + file.name.removesuffix(".gz"): file for file in inside if file.is_file()}
             elif path.is_file():
                 paths[path.name.removesuffix(".gz")] = path
-        return cls(folder, paths, scratch)
+        return cls(folder, _with_samples_in_front(paths), scratch)
 
     def samples(self, counts: tuple[str, ...]) -> dict[str, Files]:
         """Each sample that has one of these files, by the name in front of it."""
@@ -232,6 +241,18 @@ class Files:
         for ending in endings:
             if name == ending or (name.endswith(ending) and name[-len(ending) - 1] in _SEPARATORS):
                 yield name.removesuffix(ending)
+
+
+def _with_samples_in_front(paths: dict[str, Path]) -> dict[str, Path]:
+    """`cell_by_gene_A.csv` as `A_cell_by_gene.csv`, unless there is a `cell_by_gene.csv` of which it may be a copy."""
+    for stems, endings in _USUAL_NAMES:
+        plain = {found[1] for name in paths if (found := re.search(rf"({stems})\.({endings})$", name))}
+        for name in list(paths):
+            if (found := re.fullmatch(rf"(.*)({stems})[_.-](.+)\.({endings})", name)) and not any(
+                own in name for own in plain
+            ):
+                paths[f"{found[1]}{found[3]}_{found[2]}.{found[4]}"] = paths.pop(name)
+    return paths
 
 
 def _plain(prefix: str) -> str:

@@ -36,7 +36,7 @@ _ANY_KIND = ("group", "annotation|label|name", ".*(annotation|label|ident).*", "
 _SHAPES = r"\w*(circles|boundaries|labels|shapes|polygons)"  # what the column `region` of a SpatialData holds
 _SELECTION = re.compile(r"#\s*Selection names?\s*:\s*(.*?)[\s,;\"]*$", re.IGNORECASE)
 _UNNAMED = ("", "NA", "<NA>", "#N/A", "nan", "NaN")
-_NEARLY_ALL = 0.9
+_NEARLY_ALL, _MOST_CLUSTERS = 0.9, 1000
 
 
 def read_labels(
@@ -138,13 +138,14 @@ def _samples(
     if pair is not None and shared[pair]:
         return table[pair[0]], own[pair[1]]
     is_whole = ids.is_unique and len(ids) >= _NEARLY_ALL * adata.n_obs  # then the column divides these very cells
-    if headings and not is_whole and not table[headings[0]].str.contains(", ").all():  # as several keys name a sample
+    # The report names a sample as in "slide_1, 4" if several columns were the `library_key`.
+    if headings and not is_whole and not table[headings[0]].str.contains(", ").all():
         named, known = set(table[headings[0]]), own.get(key or column_named(own_keys, headings[0]) or "")
         if len(named) > 1 or known is not None:
             found = "does not say which it is" if known is None else f"has {first_few(known.unique())}"
             msg = (
-                f"{path} names the samples {first_few(sorted(named))} in its column {headings[0]!r}, but the data {found}. "
-                "Use the data's names for the samples, or keep only its rows and remove that column."
+                f"{path} names the samples {first_few(sorted(named))} in its column {headings[0]!r}, but the data "
+                f"{found}. Use the data's names for the samples, or keep only its rows and remove that column."
             )
             raise ValueError(msg)
     return None, None
@@ -153,7 +154,7 @@ def _samples(
 def _rows(asked: pd.Index, spellings: Sequence[pd.Index], path: Path) -> np.ndarray:
     """The cells that are meant, by the spelling of their ids that has them all."""
     ids, n_found = asked.get_level_values(-1), [asked.isin(known).sum() for known in spellings]
-    readings = []
+    readings: list[np.ndarray] = []
     for known in (known for known, found in zip(spellings, n_found, strict=True) if found == max(n_found)):
         if (is_unknown := ~asked.isin(known)).any():
             msg = (
@@ -190,16 +191,16 @@ def _names(table: pd.DataFrame, form: Table, kind: str | None, column: str | Non
     selections = [match[1] for line in form.comments if (match := _SELECTION.search(line))]
     if selections and column_named(table.columns, "selection", "selection_name") is None:
         return pd.Series(selections[0], table.index)
+    table = table.loc[:, [not _is_measure(pd.Series(own.unique())) for _, own in table.items()]]
     if table.columns.empty:
         msg = f"{form.path} needs a column of ids and a column of names, but has only {first_few(form.columns)}."
         raise ValueError(msg)
 
     def holds_names(heading: str) -> bool:
         plain, values = plain_heading(heading), pd.Series(table[heading].unique())
-        is_measure = values.map(is_number).all() and (len(values) > 200 or values.str.contains(r"[.,]0*[1-9]").any())
         is_constant = len(values) == 1 and (len(table) >= _NEARLY_ALL * n_cells or values[0] in _UNNAMED)
         is_known = any(pattern.fullmatch(plain) for pattern in (_NO_NAME, _ID, _SAMPLE))
-        return not (is_measure or is_constant or is_known or values.str.fullmatch(_SHAPES).all())
+        return not (is_constant or is_known or values.str.fullmatch(_SHAPES).all())
 
     candidates = list(filter(holds_names, table.columns)) or list(table.columns)
     meant = next(
@@ -216,3 +217,11 @@ def _names(table: pd.DataFrame, form: Table, kind: str | None, column: str | Non
     if len(candidates) > 1:
         say(f"Took the names in the column {meant[0]!r} of {form.path.name}.")
     return table[meant[0]]
+
+
+def _is_measure(values: pd.Series) -> bool:
+    """Whether distinct values are quantities. Clusters are few, and may be numbered as in 3.1."""
+    return bool(
+        values.map(is_number).all()
+        and (len(values) > _MOST_CLUSTERS or values.str.contains(r"[.,]\d*[1-9]\d*[1-9]|[.,]0+[1-9]").any())
+    )

@@ -26,6 +26,7 @@ _FOLD = ("avg_log2FC", "avg_logFC", "logfoldchanges", "log2FoldChange", "log2FC"
 _Q_VALUE = ("p_val_adj", "pvals_adj", "padj", "FDR", "adj.P.Val", "q_value")
 _LEVEL, _MOST_TESTED_MARKERS = 0.05, 50  # a test lists thousands of genes, of which only the first mark a type
 _LIKE_A_GENE = re.compile(r"(?=.*\d)[A-Za-z][\w.-]{1,8}|[A-Z][A-Z-]{2,7}|[A-Z][a-z]{2,4}|ENS\w+")
+_REMARKS = r"(remark|comment|note|reference|source|description)s?"
 _NO_VALUE = ("", "NA", "N/A", "#N/A", "NaN", "-")
 
 
@@ -55,13 +56,15 @@ def read_markers(path: str | Path) -> dict[str, list[str]]:
 
 def _pairs(form: Table, path: Path) -> list[tuple[str, str]]:
     """A type and the text of a cell with its genes, for each such cell."""
-    first, *rows = form.ragged_rows()
+    rows = form.ragged_rows() or [[""]]
+    start = next((n for n, row in enumerate(rows[:5]) if _heading(row, _TYPE) and _heading(row, _GENE)), 0)
+    first, *rows = rows[start:]
     rows = [row for row in rows if row != first]
     is_uniform = len({len(row) for row in rows}) == 1
     if is_uniform and len(rows[0]) == len(first) + 1 and _heading(first, _TYPE):  # R's row names have no heading
         first = ["", *first]
     cells = pd.DataFrame([first, *rows], dtype=object).fillna("")
-    cells = cells.loc[:, (cells != "").any()]
+    cells = cells.loc[:, (cells != "").any() & ~cells.iloc[0].str.fullmatch(_REMARKS, case=False)]
     table = cells[1:].set_axis(list(cells.iloc[0]), axis=1)
     kind, gene = _heading(table.columns, _TYPE), _heading(table.columns, _GENE)
     fold, q_value = column_named(table.columns, *_FOLD), column_named(table.columns, *_Q_VALUE)
@@ -71,7 +74,8 @@ def _pairs(form: Table, path: Path) -> list[tuple[str, str]]:
             msg = f"{path} is a table of tests, but lacks a column 'cluster' or 'gene'. It has {first_few(first, 10)}."
             raise UnreadableFileError(msg)
         table = _best_tested(table, kind, fold, q_value, path)
-    if kind is not None and gene is not None and "" not in table.columns[1:]:
+    is_ragged = not (fold or q_value) and list(table.columns[:3]) == [kind, gene, ""]  # a type's genes fill its row
+    if kind is not None and gene is not None and not is_ragged:
         table = table.loc[:, ~table.columns.duplicated()]
         names = table[kind].where(table[kind] != "").ffill().fillna("")  # merged cells of a spreadsheet
         return list(zip(names, table[gene], strict=True))

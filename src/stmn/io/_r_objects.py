@@ -209,7 +209,7 @@ def _as_anndata(matrix: RValue, path: Path, genes: Any = (), cells: Any = ()) ->
             "file. In R, convert them with `as(x, 'dgCMatrix')`."
         )
         raise UnreadableFileError(msg)
-    own = [names.array() for _, names in (matrix["Dimnames"] or matrix["dimnames"]).items()] or [(), ()]
+    own: list[Any] = [names.array() for _, names in (matrix["Dimnames"] or matrix["dimnames"]).items()] or [(), ()]
     var, obs = (
         pd.DataFrame(index=pd.Index(next(filter(len, (*names, range(size))), ())).astype(str).astype(object))
         for size, *names in zip(values.shape[::-1], (genes, cells), own, strict=True)

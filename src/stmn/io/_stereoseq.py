@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from itertools import chain
 from pathlib import Path
 
@@ -38,7 +39,7 @@ def is_gem(table: Table) -> bool:
 
 def read_gem(path: Path, bin_size: int | None) -> AnnData:
     """Bins of `bin_size` µm. Without one, a table that names each molecule's cell gives those cells."""
-    table = Table.open(path, has_header=True)
+    table = replace(Table.open(path, has_header=True), decimal=".")  # a comma could only separate thousands
     columns = {own: find_column(pd.DataFrame(columns=table.columns), path, *names) for own, names in _COLUMNS.items()}
     gene_id = column_named(table.columns, "geneID") or columns["gene"]
     if bin_size is None and (cell := column_named(table.columns, "CellID", "label", "cell")):
@@ -48,13 +49,16 @@ def read_gem(path: Path, bin_size: int | None) -> AnnData:
     def molecules() -> Iterator[pd.DataFrame]:
         for chunk in table.chunks(_ROWS_AT_ONCE, labels=[gene_id, columns["gene"], columns.get("cell", gene_id)]):
             rows = pd.DataFrame({own: chunk[name] for own, name in columns.items()})
+            rows["gene"] = rows["gene"].map(str.strip, na_action="ignore")
             if (is_unnamed := rows["gene"] == "").any():
                 rows["gene"] = rows["gene"].astype(object).mask(is_unnamed, chunk[gene_id].astype(object))
             numbers = rows[["x", "y", "count"]].apply(pd.to_numeric, errors="coerce")
-            if (is_faulty := ~(numbers.abs() < _FARTHEST).all(axis=1) | (numbers["count"] < 0)).any():
+            if (
+                is_faulty := ~(numbers.abs() < _FARTHEST).all(axis=1) | (numbers["count"] < 0) | (rows["gene"] == "")
+            ).any():
                 msg = (
-                    f"{path}: row {is_faulty.idxmax() + 1:,} lacks a position or a count, or has an impossible one. "
-                    "The file may be cut short or damaged."
+                    f"{path}: row {is_faulty.idxmax() + 1:,} lacks a gene, a position or a count, or has an impossible "
+                    "one. The file may be cut short or damaged."
                 )
                 raise UnreadableFileError(msg)
             rows = rows.assign(**numbers)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import csv
 import io
 import re
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import islice
@@ -13,6 +13,8 @@ from typing import IO, TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 from anndata import AnnData
 
 from stmn._compute import progress_bar
@@ -34,8 +36,8 @@ _ID = re.compile(
 # Blank lines, comments, Excel's note of the separator, and a title in the first cell of a spreadsheet's row.
 _BEFORE_TABLE = re.compile(r'[,;\s]*|"*(#|sep=).*|("[^"]*"|[^,;\t]*)(,+|;+|\t+)')
 _ROUNDED_ID = re.compile(r"\d([.,]\d+)?E\+\d+", re.IGNORECASE)
-_MISSING = ["", "NA", "N/A", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", "None"]
-_BLOCK_BYTES, _FEWEST_ROWS_PER_BLOCK, _N_PROBED_ROWS, _MOST_PROBED_LINES = 1 << 24, 64, 50, 10_000
+_MISSING = ["", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", "None"]
+_BLOCK_BYTES, _N_PROBED_ROWS, _MOST_PROBED_LINES = 1 << 20, 50, 10_000
 _MOST_COLUMNS, _LONGEST_HEADER, _LONGEST_ROW, _BYTES_PER_COLUMN = 1_000_000, 32_000_000, 1_000_000, 32
 
 
@@ -129,7 +131,7 @@ class Table:
         types |= {n: "category" for n in numbers if self.columns[n] in labels}
         with self._open() as file:
             found = pd.read_csv(
-                io.TextIOWrapper(file, self.encoding.replace("utf-8", "utf-8-sig")),
+                self._as_text(file),
                 sep=self.separator,
                 decimal=self.decimal,
                 skiprows=self.n_skipped,
@@ -148,16 +150,16 @@ class Table:
     def ragged_rows(self) -> list[list[str]]:
         """All rows that are not empty, as text. They may differ in length."""
         with self._open() as file:
-            lines = islice(io.TextIOWrapper(file, self.encoding.replace("utf-8", "utf-8-sig")), self.n_skipped, None)
+            lines = islice(self._as_text(file), self.n_skipped, None)
             rows = csv.reader(lines, delimiter=self.separator, skipinitialspace=True)
-            return [cells for row in rows if any(cells := [cell.strip() for cell in row]) and cells[0][:1] != "#"]
+            return [
+                cells
+                for row in rows
+                if any(cells := [" ".join(cell.split()) for cell in row]) and not cells[0].startswith(("#", "```"))
+            ]
 
     def counts(self, label_columns: Sequence[int]) -> AnnData:
         """The numbers as a sparse matrix, a block at a time. The `label_columns` go to `obs` as text."""
-        import pyarrow as pa
-        from pyarrow import csv as arrow
-
-        names = [str(n) for n in range(len(self.columns))]
         is_label = np.isin(np.arange(len(self.columns)), label_columns)
         if is_label.all() or not self.rows:
             msg = (
@@ -165,32 +167,55 @@ class Table:
                 "row of headings, with no title above and no units below, and then the counts."
             )
             raise UnreadableFileError(msg)
-        parsing = arrow.ParseOptions(
-            delimiter=self.separator, invalid_row_handler=lambda row: "error" if row.text.strip() else "skip"
-        )
-        types = {name: pa.string() if label else pa.float32() for name, label in zip(names, is_label, strict=True)}
-        # Each block costs some time for each column, so a wide table needs larger ones to stay linear.
-        row_bytes = max(sum(map(len, row)) + len(row) for row in self.rows)
-        block_size = min(max(_BLOCK_BYTES, _FEWEST_ROWS_PER_BLOCK * row_bytes), 1 << 28)
-        layout = arrow.ReadOptions(
-            column_names=names, skip_rows=self.n_skipped, encoding=self.encoding, block_size=block_size
-        )
-        labels, number_columns = [], np.flatnonzero(~is_label).tolist()
+        labels = []
         with self._open() as file, progress_bar(f"Reading {self.path.name}", total=self.path.stat().st_size) as bar:
-            numbers = arrow.ConvertOptions(column_types=types, decimal_point=self.decimal)
+            text = self._as_text(file)
+            for _ in range(self.n_skipped):
+                text.readline()
 
-            def rows_of(batch: pa.RecordBatch) -> np.ndarray:
-                values = batch.select(number_columns).to_tensor(null_to_nan=True).to_numpy()
+            def rows_of(lines: list[str]) -> np.ndarray:
+                fields = self._fields(lines)
+                places = np.arange(len(fields)).reshape(-1, len(is_label))
+                values = self._numbers(fields.filter(np.tile(~is_label, len(places)))).reshape(-1, (~is_label).sum())
                 is_row = ~np.isnan(values).all(axis=1)  # a spreadsheet may leave rows of bare separators
-                texts = {n: batch[n].to_pylist() for n in label_columns}
-                labels.append(pd.DataFrame(texts, range(len(is_row)), dtype=object)[is_row])
+                texts = {n: fields.take(places[is_row, n]).to_pylist() for n in label_columns}
+                labels.append(pd.DataFrame(texts, range(is_row.sum()), dtype=object))
                 bar.update(file.raw.n_stored_bytes - bar.n)  # type: ignore[attr-defined]
                 return values if is_row.all() else values[is_row]
 
             genes = pd.DataFrame(index=pd.Index(np.array(self.columns, dtype=object)[~is_label]))
-            counts = stack_chunks(map(rows_of, arrow.open_csv(file, layout, parsing, numbers)), len(genes))
+            counts = stack_chunks(map(rows_of, iter(partial(text.readlines, _BLOCK_BYTES), [])), len(genes))
             obs = pd.concat(labels, ignore_index=True).rename(index=str, columns=self.columns.__getitem__)
             return AnnData(counts, obs, genes)
+
+    def _as_text(self, file: IO[bytes]) -> io.TextIOWrapper:
+        return io.TextIOWrapper(file, self.encoding.replace("utf-8", "utf-8-sig"))
+
+    def _fields(self, lines: list[str]) -> pa.Array:
+        """All fields in one array. Readers that keep each column apart take quadratic time on wide tables."""
+        lines = [line.rstrip("\n") for line in lines if not line.isspace()]
+        rows = pc.split_pattern(pa.array(lines, pa.string()), self.separator)
+        if (pc.list_value_length(rows).to_numpy() == len(self.columns)).all():
+            return pc.utf8_trim(rows.flatten(), '"') if any('"' in line for line in lines) else rows.flatten()
+        rows = list(csv.reader(lines, delimiter=self.separator))  # a separator may stand between quotes
+        if faulty := next((row for row in rows if len(row) != len(self.columns)), None):
+            msg = (
+                f"{self.path} has {len(self.columns):,} columns, but {len(faulty):,} in the row that starts with "
+                f"{faulty[0][:40]!r}. Correct that row, or check that the file is whole."
+            )
+            raise UnreadableFileError(msg)
+        return pa.array(rows).flatten()
+
+    def _numbers(self, fields: pa.Array) -> np.ndarray:
+        fields = fields if self.decimal == "." else pc.replace_substring(fields, self.decimal, ".")
+        with suppress(pa.ArrowInvalid):
+            return fields.cast(pa.float32()).to_numpy()
+        fields = pc.utf8_trim_whitespace(fields)
+        fields = pc.if_else(pc.is_in(fields, pa.array(_MISSING)), "nan", fields)
+        if words := [field for field in fields.unique().to_pylist() if not is_number(field)]:
+            msg = f"{self.path} has {first_few(words, 3)} among its numbers. Correct these, or remove their rows."
+            raise UnreadableFileError(msg)
+        return fields.cast(pa.float32()).to_numpy()
 
 
 class _ShortLines(io.RawIOBase):

@@ -57,7 +57,7 @@ def is_hd(files: Files) -> bool:
 
 def read(files: Files) -> AnnData:
     """The spots, bins or cells with all their features."""
-    if files.find(*COUNTS) == files.find("matrix.mtx") and not files.find(*SPOTS) and files.find(*_xenium.CELLS):
+    if files.prefix + "matrix.mtx" in files.paths and not files.find(*SPOTS) and files.find(*_xenium.CELLS):
         return _xenium.read(files)  # the three files of a matrix do not say whose they are
     adata, counts_file = read_matrix(files, COUNTS)
     if adata.obs_names[:1].str.startswith("cellid_").all() or (not files.find(*SPOTS) and files.find(_OUTLINES)):
