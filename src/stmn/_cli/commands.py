@@ -53,7 +53,12 @@ def main() -> None:
     help="A table of a few cells' ids and regions, which name the domains.",
 )
 @_column("--cell-type-key", "The column of obs with each cell's type. By default, types are found from the data.")
-@click.option("--cell-types", metavar="FILE", type=_FILE, help="A table of the cells' ids and types.")
+@click.option(
+    "--cell-types",
+    metavar="FILE",
+    type=_FILE,
+    help="A table of the cells' ids and types. --cell-type-key chooses among its columns.",
+)
 @_overwrite
 @click.option("--title", help="The report's heading. By default, the names of the inputs.")
 @_column(
@@ -71,6 +76,7 @@ def main() -> None:
 @click.option("--resolution", type=click.FloatRange(0, min_open=True), default=1.0, help="Larger gives more modules.")
 @click.option("--fdr", type=click.FloatRange(0, 1, min_open=True), default=0.05, help="The largest q-value (0.05).")
 @click.option("--layer", metavar="NAME", help="The layer with the expression, in place of X.")
+@click.option("--assay", metavar="NAME", help="The assay of an R object that has several.")
 @click.option("--use-raw", is_flag=True, help="Take the expression from the raw slot.")
 @click.option(
     "--values",
@@ -106,7 +112,7 @@ def run(inputs: tuple[Path, ...], samples: Path | None, debug: bool, **flags: An
     if bool(inputs) == bool(samples):
         msg = "Give either INPUT or --samples, not both." if inputs else "Give an INPUT, or a sheet with --samples."
         raise click.UsageError(msg)
-    for flag, other in [("mask_var", "n_top_genes"), ("layer", "use_raw"), ("cell_type_key", "cell_types")]:
+    for flag, other in [("mask_var", "n_top_genes"), ("layer", "use_raw")]:
         if flags[flag] and flags[other]:
             msg = f"Give either --{flag} or --{other}, not both.".replace("_", "-")
             raise click.UsageError(msg)

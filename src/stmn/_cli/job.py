@@ -12,19 +12,24 @@ from stmn._cli.console import Console
 from stmn._cli.outputs import CONTENTS, check_inputs_are_safe, staged, write_h5ad
 from stmn._cli.tables import result_tables, write_csv
 from stmn._notes import count
+from stmn.io._anndata import make_writable
 
 
 def run_inputs(inputs: tuple[Path, ...], sheet: Path | None, console: Console, **flags: Any) -> None:
     """Analyse the user's files. Each flag goes to the functions that have a keyword of its name."""
-    reading = {name: flags.pop(name) for name in ("use_raw", "table_key", "bin_size")}
+    reading = {name: flags.pop(name) for name in ("use_raw", "table_key", "bin_size", "assay")}
     reading |= {name: flags[name] for name in ("library_key", "layer", "spatial_key")}
     adata = stmn.io.read(inputs, **reading) if sheet is None else stmn.io.read_samples(sheet, **reading)
     check_inputs_are_safe(map(Path, adata.uns.pop("stmn_inputs", [])), flags["output"])
     if guide := flags.pop("guide"):
-        adata.obs[flags.setdefault("guide", "stmn_guide")] = stmn.io.read_labels(guide, adata)
+        adata.obs[flags.setdefault("guide", "stmn_guide")] = stmn.io.read_labels(guide, adata, kind="region")
     if types := flags.pop("cell_types"):
-        adata.obs["given_cell_type"], flags["cell_type_key"] = stmn.io.read_labels(types, adata), "given_cell_type"
+        adata.obs["given_cell_type"] = stmn.io.read_labels(
+            types, adata, kind="cell_type", column=flags["cell_type_key"]
+        )
+        flags["cell_type_key"] = "given_cell_type"
     stmn.pp.clean(adata, layer=flags["layer"], log1p=flags.pop("log1p"))
+    make_writable(adata)
     if "original_id" in adata.obs and (len(inputs) != 1 or inputs[0].suffix not in (".h5ad", ".zarr")):
         flags["library_key"] = None  # it has gone into the names of the joined samples
     if sheet and flags["groupby"] is None and "condition" in adata.obs and adata.obs["condition"].nunique() > 1:
