@@ -4,6 +4,7 @@ from scipy import sparse, stats
 
 from stmn._compute import Threads, progress_bar, split_by_sample
 from stmn._matrix.sparse_rows import gather_rows
+from stmn._matrix.sums import gene_moments
 from stmn._network.coexpression.partners import _largest_in_rows
 from stmn._stats.components import fit_factors, learn_shrinkage, noise_edge
 from stmn._stats.residuals import Residuals
@@ -24,7 +25,7 @@ def test_sparse_rows_match_the_dense_matrix(on_disk, monkeypatch):
     rows, right, left = as_rows(values, on_disk=on_disk), rng.normal(size=(50, 5)), rng.normal(size=(100, 5))
     np.testing.assert_allclose(rows.times(right), values @ right, atol=1e-4)
     np.testing.assert_allclose(rows.transposed_times(left), values.T @ left)
-    np.testing.assert_allclose(rows.means_and_spreads(), [values.mean(axis=0), values.std(axis=0)])
+    np.testing.assert_allclose(gene_moments(rows)[1:], [values.mean(axis=0), values.var(axis=0)])
     np.testing.assert_array_equal(rows.count_detections(), (values > values.min(axis=0)).sum(axis=0))
 
 
