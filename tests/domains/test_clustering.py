@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.metrics import adjusted_rand_score
+from stmn._domains.clustering.merging import _BALANCE, _cheapest_pair, _consensus, cluster, information
 
 from stmn._compute import Threads, evenly_chosen
-from stmn._domains.clustering.merging import _BALANCE, _cheapest_pair, _consensus, cluster, information
 from stmn._domains.clustering.mixture import Points, bisect, one_hot
-from stmn._domains.programs.embedding import offset_from_reference, sample_offsets
+from stmn._domains.patterns.embedding import offset_from_reference, sample_offsets
 from stmn._domains.types import ordered_by_size, with_every_domain
 
 

@@ -92,7 +92,7 @@ def test_workers_give_the_local_fit(lazy, local, client):
 )
 def test_workers_give_the_local_domains(store, client, monkeypatch, fit_options, options):
     for name in ("_FEWEST_CELLS", "_MOST_CELLS"):
-        monkeypatch.setattr(f"stmn._domains.programs.spatial_signal.{name}", 1500)
+        monkeypatch.setattr(f"stmn._domains.patterns.spatial_signal.{name}", 1500)
     adata = ad.read_zarr(store)
     adata.obs["side"] = adata.obs["sample"] == "sample_1"
     stmn.tl.fit(adata, **OPTIONS | fit_options | {"n_iter": 4})

@@ -7,9 +7,9 @@ from scipy import sparse
 from sklearn.metrics import adjusted_rand_score, roc_auc_score
 
 import stmn
-from stmn._domains import by_programs
-from stmn._domains.programs import spatial_signal
-from stmn.get._domains import domain_selection, program_scores
+from stmn._domains import by_patterns
+from stmn._domains.patterns import spatial_signal
+from stmn.get._domains import domain_selection, pattern_scores
 from tests.stripes import accuracy, domains_of, joined, stripes
 
 METHODS = ["programs", "laplacian"]
@@ -86,7 +86,7 @@ def test_more_genes_are_used_only_if_the_fit_picked_its_own():
 
 
 def test_cells_that_were_not_learned_from_are_labelled_as_well(monkeypatch):
-    monkeypatch.setattr(by_programs, "_LEARNING_CELLS", 300)
+    monkeypatch.setattr(by_patterns, "_LEARNING_CELLS", 300)
     monkeypatch.setattr(spatial_signal, "_MOST_CELLS", 600)
     adata = stripes(2000)
     domains_of(adata, 3)
@@ -195,7 +195,7 @@ def test_programs_name_the_genes_behind_a_pattern():
     adata.X[:, [3, 7]] += 2 * wave[:, None]
     domains_of(adata, 2)
     assert set(stmn.get.programs(adata)["program_1"].nlargest(2).index) == {"3", "7"}
-    assert np.corrcoef(program_scores(adata)["program_1"], wave)[0, 1] > 0.95
+    assert np.corrcoef(pattern_scores(adata)["program_1"], wave)[0, 1] > 0.95
 
 
 def test_scanpy_finds_neighbours_of_the_same_domain_in_the_embedding():
@@ -210,7 +210,7 @@ def test_getters_give_the_same_after_saving(fitted, tmp_path):
     stmn.tl.spectral_domains(fitted)
     fitted.write_h5ad(tmp_path / "domains.h5ad")
     saved = ad.read_h5ad(tmp_path / "domains.h5ad")
-    for getter in (stmn.get.programs, program_scores, domain_selection):
+    for getter in (stmn.get.programs, pattern_scores, domain_selection):
         pd.testing.assert_frame_equal(getter(saved), getter(fitted), check_index_type=False)
 
 
@@ -231,7 +231,7 @@ def test_a_rerun_replaces_its_own_key_and_leaves_another(fitted):
     stmn.tl.spectral_domains(fitted, 2)
     assert len(fitted.uns["stmn_domain_colors"]) == 2
     assert fitted.obs[["stmn_domain", "coarse"]].nunique().tolist() == [2, 3]
-    assert program_scores(fitted, key="coarse").shape[1] == 4
+    assert pattern_scores(fitted, key="coarse").shape[1] == 4
 
 
 @pytest.mark.parametrize(

@@ -1,1 +1,1 @@
-"""Spatial domains on plain arrays: by gene programs (`by_programs.py`), or as in the paper (`by_laplacian.py`)."""
+"""Spatial domains on plain arrays: by patterns of genes (`by_patterns.py`), or as in the paper (`by_laplacian.py`)."""

@@ -11,10 +11,9 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from stmn._compute import evenly_chosen
 from stmn._domains.clustering.mixture import Points, bisect, one_hot
 from stmn._domains.model import Features
-from stmn._domains.programs.spatial_signal import N_PROGRAMS, find_programs
+from stmn._domains.patterns.spatial_signal import N_PATTERNS, find_patterns
 from stmn._matrix.sparse_product import times
 
 if TYPE_CHECKING:
@@ -36,7 +35,7 @@ _LEAST_LOG_ODDS = 3.0  # for a cell to cross a border. Where genes make no step 
 
 class _Sample(NamedTuple):
     contrasts: np.ndarray
-    """Cells × programs: the scores less the mean of the nearest neighbours'."""
+    """Cells × patterns: the scores less the mean of the nearest neighbours'."""
     smoothed: np.ndarray
     surroundings: np.ndarray
     """The mean scores of each cell's neighbours, without the cell."""
@@ -54,13 +53,13 @@ class _Sample(NamedTuple):
 def anatomy_terms(tissue: SpatialExpression, threads: Threads) -> PerSample[np.ndarray] | None:
     """Each sample's cells × terms. `None` for a tissue too small or with no pattern."""
     most = len(tissue.samples) // _CELLS_PER_TERM
-    if most < 2 or not (programs := find_programs(tissue, N_PROGRAMS, threads)).has_signal:
+    if most < 2 or not (patterns := find_patterns(tissue, N_PATTERNS, threads)).has_signal:
         return None
-    features = Features(programs.center, programs.weights, len(programs.eigenvalues))
-    parts = tissue.parts.then(_score, features=features, smoothing=programs.smoothing, threads=tissue.parts.threads)
+    features = Features(patterns.center, patterns.weights, len(patterns.eigenvalues))
+    parts = tissue.parts.then(_score, features=features, smoothing=patterns.smoothing, threads=tissue.parts.threads)
 
-    points = Points(tissue.fetch(parts, _smoothed, evenly_chosen(tissue.orders, _LEARNING_CELLS)), _RIDGE)
-    n_regions, n_surroundings = min(most, _MOST_REGIONS), min(most, N_SURROUNDINGS, features.n_programs)
+    points = Points(tissue.fetch(parts, _smoothed, tissue.drawn(_LEARNING_CELLS)), _RIDGE)
+    n_regions, n_surroundings = min(most, _MOST_REGIONS), min(most, N_SURROUNDINGS, features.n_patterns)
     memberships = points.refine(one_hot(bisect(points.values, n_regions)[-1]), _MIXTURE_ROUNDS)
     parts = parts.then(_with_regions, classifier=points.classifier(memberships))
     for _ in range(_BORDER_ROUNDS):
@@ -83,9 +82,8 @@ def _smoothed(sample: _Sample, cells: np.ndarray) -> np.ndarray:
 
 def _with_regions(sample: _Sample, *, classifier: Classifier) -> _Sample:
     """The region that a cell's neighbours vote for. One drawn round its own noise would take real edges away."""
-    odds = sample.smoothed @ classifier.slopes.T.astype(np.float32) + classifier.intercepts.astype(np.float32)
-    n_regions = odds.shape[1]
-    return sample.in_regions(sample.in_regions(odds.argmax(axis=1), n_regions).votes.argmax(axis=1), n_regions)
+    own, n_regions = classifier.labels(sample.smoothed), len(classifier.slopes)
+    return sample.in_regions(sample.in_regions(own, n_regions).votes.argmax(axis=1), n_regions)
 
 
 def _contrast_products(sample: _Sample) -> np.ndarray:

@@ -13,7 +13,7 @@ import numpy as np
 from stmn._compute import evenly_chosen, slices
 from stmn._compute.block_sizes import TASK_CELLS
 from stmn._domains.clustering.mixture import Points, one_hot
-from stmn._domains.programs.smoothing import clip_outliers
+from stmn._domains.patterns.smoothing import clip_outliers
 
 if TYPE_CHECKING:
     from collections.abc import Callable
@@ -32,12 +32,12 @@ _MOST_INFLATION = 2.5  # of that limit, or a sample that is novel throughout wou
 
 @dataclass(frozen=True)
 class Features:
-    """The linear map from expression to each cell's features: its program scores, and then random projections."""
+    """The linear map from expression to each cell's features: its pattern scores, and then random projections."""
 
     center: np.ndarray
     weights: np.ndarray
     """Genes × features."""
-    n_programs: int
+    n_patterns: int
 
     def unclipped(self, sample: SampleExpression, threads: Threads) -> np.ndarray:
         """Cells × features. This is the one pass over the expression of all cells."""
@@ -56,7 +56,7 @@ class Features:
     def of(self, sample: SampleExpression, threads: Threads) -> np.ndarray:
         """Cells × features, with outliers clipped."""
         features = self.unclipped(sample, threads)
-        for part in (features[:, : self.n_programs], features[:, self.n_programs :]):
+        for part in (features[:, : self.n_patterns], features[:, self.n_patterns :]):
             part[:] = clip_outliers(part, sample.graph, np.zeros(len(features), dtype=int))
         return features
 
@@ -69,7 +69,7 @@ class DomainModel:
     smoothing: float
     classifier: Classifier
     classifies_smoothed: bool
-    """Whether the classifier takes smoothed program scores, or else each cell's own."""
+    """Whether the classifier takes smoothed pattern scores, or else each cell's own."""
     landmarks: np.ndarray
     """The smoothed features of evenly spread cells, with which a new sample is aligned."""
     known: KnownTissue

@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from stmn._compute import in_cell_order, slices, split_by_sample
 from stmn._compute.block_sizes import TASK_VALUES
@@ -22,6 +23,38 @@ if TYPE_CHECKING:
     from stmn._compute.per_sample import PerSample
     from stmn._matrix import Rows
     from stmn._matrix.by_sample import WorkerRows
+
+_N_OUTERMOST = 32
+_N_RINGS = (
+    100 * np.pi
+)  # across a sample. Many, to reach every region, and not a whole number, to be out of step with a grid
+
+
+def cell_draws(coordinates: np.ndarray, samples: np.ndarray) -> np.ndarray:
+    """For each cell, a number from 0 to 1 that serves as a random one, and mostly stays when other cells are dropped.
+
+    It is the cell's place within one of many thin rings about the far edge of its sample. So it depends neither on the
+    order of the rows nor on the slide's units, position or orientation.
+    """
+    draws = np.empty(len(samples))
+    for cells in split_by_sample(samples):
+        points = coordinates[cells] - coordinates[cells].mean(axis=0)
+        squares = np.einsum("ij,ij->i", points, points)
+        least = np.partition(squares, -min(_N_OUTERMOST, len(cells)))[-min(_N_OUTERMOST, len(cells))]
+        outermost = np.unique(points[squares >= least * (1 - 1e-6)], axis=0)
+        runs = slices(len(cells), max(TASK_VALUES // len(outermost), 1))
+        reaches = np.concatenate([cdist(outermost, points[run]).max(axis=0) for run in runs])
+        draws[cells] = np.round(_N_RINGS * reaches / (reaches.max() or 1.0) % 1, 7)
+    return draws
+
+
+def lowest_drawn(by_sample: list[np.ndarray], draws: np.ndarray, count: int) -> np.ndarray:
+    """About `count` cells, or all if there are no more: the same share of each sample's, in their order."""
+    share, chosen = min(count / sum(map(len, by_sample)), 1), []
+    for cells in filter(len, by_sample):
+        own, last = draws[cells], max(int(np.ceil(share * len(cells))) - 1, 0)
+        chosen.append(cells[own <= np.partition(own, last)[last]])
+    return np.concatenate(chosen)
 
 
 @dataclass(frozen=True)
@@ -79,6 +112,8 @@ class SpatialExpression:
     """Each cell's sample, from 0, with no number left out."""
     cell_order: np.ndarray
     """The cells by sample, in an order that does not depend on that of the rows."""
+    draws: np.ndarray
+    """From `cell_draws`. What is learned from a few cells is learned from those with the lowest."""
     n_genes: int
     is_log_normalized: bool
 
@@ -91,10 +126,9 @@ class SpatialExpression:
         threads: Threads,
         *,
         is_log_normalized: bool,
-        cell_order: np.ndarray | None = None,
         covariates: tuple[np.ndarray, np.ndarray] | None = None,
     ) -> SpatialExpression:
-        """Find each sample's neighbours where its expression is. Without a `cell_order`, the positions give one."""
+        """Find each sample's neighbours where its expression is."""
         cells, rows = split_by_sample(samples), rows_by_sample(expression, samples, threads)
         parts = rows.then(
             SampleExpression.from_positions,
@@ -102,9 +136,8 @@ class SpatialExpression:
             (covariates and (covariates[0][own], covariates[1]) for own in cells),
             threads=rows.threads,
         )
-        if cell_order is None:
-            cell_order = np.concatenate([own[order] for own, order in zip(cells, parts.gather(_order), strict=True)])
-        return cls(parts, samples, cell_order, expression.shape[1], is_log_normalized)
+        cell_order = np.concatenate([own[order] for own, order in zip(cells, parts.gather(_order), strict=True)])
+        return cls(parts, samples, cell_order, cell_draws(coordinates, samples), expression.shape[1], is_log_normalized)
 
     @cached_property
     def cells(self) -> list[np.ndarray]:
@@ -116,6 +149,10 @@ class SpatialExpression:
         """Each sample's cells, in the order of `cell_order`."""
         return split_by_sample(self.samples, self.cell_order)
 
+    def drawn(self, count: int) -> np.ndarray:
+        """About `count` cells from all over the samples, in the order of `cell_order`."""
+        return lowest_drawn(self.orders, self.draws, count)
+
     def subset(self, is_kept: np.ndarray, threads: Threads) -> SpatialExpression:
         """Only these cells, in this process. Samples that have none of them are left out."""
         parts = self.parts.gather(SampleExpression.subset, (is_kept[own] for own in self.cells))
@@ -125,6 +162,7 @@ class SpatialExpression:
             parts=LocalSamples(kept, [len(part.order) for part in kept], threads),
             samples=np.unique(self.samples[is_kept], return_inverse=True)[1],
             cell_order=_kept_order(self.cell_order, is_kept),
+            draws=self.draws[is_kept],
         )
 
     def own_rows(self, cells: np.ndarray) -> list[np.ndarray]:

@@ -10,8 +10,9 @@ import numpy as np
 from stmn._compute import evenly_chosen, split_by_sample
 from stmn._domains.clustering.mixture import SIZE_WEIGHT, Points, one_hot
 from stmn._domains.model import confidence, mean_counts, votes
-from stmn._domains.programs.embedding import Embedding, offset_from_reference
-from stmn._domains.programs.spatial_signal import N_PROGRAMS, find_programs
+from stmn._domains.patterns.alignment import offset_from_reference
+from stmn._domains.patterns.embedding import Embedding
+from stmn._domains.patterns.spatial_signal import N_PATTERNS, find_patterns
 from stmn._matrix.rows import LogScaling
 
 if TYPE_CHECKING:
@@ -23,7 +24,7 @@ if TYPE_CHECKING:
 
 _LEARNING_CELLS, _SAMPLE_LANDMARKS = 20_000, 600  # they bound the time
 # Set by trial on the pairs of sections of docs/benchmarks/domains.md, and not derived.
-_RIDGE = 0.05  # a twentieth of a program's noise from cell to cell
+_RIDGE = 0.05  # a twentieth of a pattern's noise from cell to cell
 _LEAST_RESEMBLANCE = 0.3  # a correlation of the genes' log means, which is near 0 for unrelated tissues
 _FAR_SHIFT, _DOUBTFUL_SPREADS = (
     3.0,
@@ -43,15 +44,15 @@ class Transfer(NamedTuple):
 
 
 def learn_labels(reference: SpatialExpression, labels: np.ndarray, threads: Threads) -> DomainModel:
-    """Linear discriminants of smoothed program scores, for `labels` from 0 with none left out, or -1 for none."""
+    """Linear discriminants of smoothed pattern scores, for `labels` from 0 with none left out, or -1 for none."""
     is_in_labeled_sample = np.isin(reference.samples, np.unique(reference.samples[labels >= 0]))
     if not is_in_labeled_sample.all():
         reference, labels = reference.subset(is_in_labeled_sample, threads), labels[is_in_labeled_sample]
-    programs = find_programs(reference, N_PROGRAMS, threads)
-    embedding = Embedding.of(reference, programs, programs.smoothing)
+    patterns = find_patterns(reference, N_PATTERNS, threads)
+    embedding = Embedding.of(reference, patterns, patterns.smoothing)
     labeled = reference.cell_order[labels[reference.cell_order] >= 0]
     cells = evenly_chosen([labeled[members] for members in split_by_sample(labels[labeled])], _LEARNING_CELLS)
-    points = Points(embedding.smoothed(cells)[:, : embedding.features.n_programs], _RIDGE)
+    points = Points(embedding.smoothed(cells)[:, : embedding.features.n_patterns], _RIDGE)
     classifier = points.classifier(one_hot(labels[cells]), size_weight=SIZE_WEIGHT)
     return embedding.to_model(classifier, cells, labels[cells], smoothed=True)
 
@@ -73,7 +74,7 @@ def _label(sample: SampleExpression, *, model: DomainModel, is_log_normalized: b
         resembles = _resembles(totals, model.gene_totals)
         sample = _rescaled(sample, model.gene_totals.sum() / (totals.sum() or 1.0))
 
-    count = model.features.n_programs
+    count = model.features.n_patterns
     own = model.features.of(sample, threads)
     smoothed = sample.graph.smooth(own, model.smoothing, threads)
     offset = offset_from_reference(smoothed[evenly_chosen([sample.order], _SAMPLE_LANDMARKS)], model.landmarks, count)
@@ -93,7 +94,7 @@ def _label(sample: SampleExpression, *, model: DomainModel, is_log_normalized: b
 
 
 def _trust(model: DomainModel, scores: np.ndarray, offset: np.ndarray) -> float:
-    """1, unless the sample had to be moved far and the reference's programs hardly vary in it, as in another tumour.
+    """1, unless the sample had to be moved far and the reference's patterns hardly vary in it, as in another tumour.
 
     Either alone is harmless: a batch is moved far, and a piece of one layer hardly varies.
     """
@@ -113,7 +114,7 @@ def _resembles(totals: np.ndarray, reference: np.ndarray) -> bool:
 
 
 def _rescaled(sample: SampleExpression, factor: float) -> SampleExpression:
-    """The sample as if its counts had been normalised to `factor` times the total. Programs are not scale-free."""
+    """The sample as if its counts had been normalised to `factor` times the total. Patterns are not scale-free."""
     expression = sample.expression
     scaling = expression.scaling or LogScaling(1.0, np.broadcast_to(1.0, expression.matrix.shape[0]))
     scaling = replace(scaling, factors=factor * scaling.factors)

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Curve:
-    """The evidence for a choice of how many eigenvectors, programs or domains to use."""
+    """The evidence for a choice of how many eigenvectors, patterns or domains to use."""
 
     name: str
     counted: str
@@ -36,7 +36,7 @@ class Domains:
     embedding: np.ndarray
     curves: list[Curve]
     loadings: np.ndarray | None = None
-    """Genes × columns of the embedding, if those are gene programs."""
+    """Genes × columns of the embedding, if those are patterns of genes."""
     has_signal: bool = True
     """False if the expression was tested and shows no spatial pattern."""
     model: DomainModel | None = None

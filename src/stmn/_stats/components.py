@@ -184,11 +184,13 @@ def leading_eigenpairs(matrix: np.ndarray, count: int) -> tuple[np.ndarray, np.n
     return eigenvalues[::-1][:count], np.ascontiguousarray(vectors[:, ::-1][:, :count])
 
 
-def principal_axes(values: np.ndarray, scales: np.ndarray, count: int, threads: Threads) -> np.ndarray:
+def principal_axes(
+    values: np.ndarray, scales: np.ndarray, count: int, threads: Threads, *, starts: np.ndarray | None = None
+) -> np.ndarray:
     """Genes × at most `count`: what turns `values` into the leading principal components of `values * scales`.
 
-    They are exact if the genes or the cells are few. Otherwise subspace iteration starts from evenly chosen cells, so
-    that it needs no random numbers.
+    They are exact if the genes or the cells are few. Otherwise subspace iteration starts from the first cells of
+    `starts`, or from evenly chosen ones, so that it needs no random numbers.
     """
     n_cells, n_genes = values.shape
     if n_genes <= count:
@@ -199,7 +201,8 @@ def principal_axes(values: np.ndarray, scales: np.ndarray, count: int, threads: 
     if n_cells <= _MOST_ROWS_FOR_EXACT_AXES:
         weighted = values * scales.T
         return scales * _orthonormal(weighted.T @ leading_eigenpairs(weighted @ weighted.T, count)[1])
-    axes = values[evenly_chosen([np.arange(n_cells)], count + _SPARE_COMPONENTS)].T * scales
+    width = count + _SPARE_COMPONENTS
+    axes = values[evenly_chosen([np.arange(n_cells)], width) if starts is None else starts[:width]].T * scales
     for _ in range(_POWER_ITERATIONS):
         axes = _orthonormal(scales * _scatter(values, scales * axes, threads))
     components = project(values, scales * axes, threads)

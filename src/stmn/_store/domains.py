@@ -36,7 +36,9 @@ class DomainNames:
     """Of the domains that have one already."""
 
 
-def domains_result(key: str, fit_key: str, domains: Domains, names: DomainNames, params: dict[str, Any]) -> Result:
+def domains_result(
+    key: str, fit_key: str | None, domains: Domains, names: DomainNames, params: dict[str, Any]
+) -> Result:
     """The labels, their confidence and colours, the embedding, the model, and the curves behind each choice."""
     record = {
         "params": {"fit_key": fit_key, "n_components": domains.embedding.shape[1], **params},
@@ -76,16 +78,16 @@ def _label_columns(key: str, labels: np.ndarray, names: pd.Index, confidence: np
     }
 
 
-def read_programs(adata: AnnData, key: str) -> pd.DataFrame:
-    """The loadings, as genes × programs."""
+def read_patterns(adata: AnnData, key: str) -> pd.DataFrame:
+    """The loadings, as genes × patterns."""
     programs = _programs(adata, key)
     loadings = np.array(programs["loadings"])
     genes = pd.Index(as_strings(programs["genes"]), name="gene")
     return pd.DataFrame(loadings, index=genes, columns=_program_names(loadings))
 
 
-def read_program_scores(adata: AnnData, key: str) -> pd.DataFrame:
-    """The smoothed scores, as cells × programs."""
+def read_pattern_scores(adata: AnnData, key: str) -> pd.DataFrame:
+    """The smoothed scores, as cells × patterns."""
     _programs(adata, key)
     name = _embedding_key(key)
     if name not in adata.obsm:
@@ -135,7 +137,7 @@ def _programs(adata: AnnData, key: str) -> Mapping[str, Any]:
     record = read_record(adata, key, DOMAINS)
     if "programs" not in record:
         msg = (
-            f"The domains {key!r} come from `method='laplacian'`, which finds no gene programs. "
+            f"The domains {key!r} come from `method='laplacian'`, which finds no patterns of genes. "
             f"Run `stmn.tl.{DOMAINS.name}` with `method='programs'`."
         )
         raise ValueError(msg)
@@ -152,7 +154,9 @@ def _embedding_key(key: str) -> str:
 
 def model_record(model: DomainModel, labels: np.ndarray) -> dict[str, Any]:
     """The entry `"model"` of the domains' record. Its genes are those of the entry `"programs"`."""
-    return asdict(model) | {"labels_digest": digest(labels)}
+    record = asdict(model) | {"labels_digest": digest(labels)}
+    record["features"]["n_programs"] = record["features"].pop("n_patterns")
+    return record
 
 
 def read_model(adata: AnnData, key: str, labels: np.ndarray) -> tuple[DomainModel, pd.Index] | None:

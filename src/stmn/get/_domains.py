@@ -8,7 +8,7 @@ from stmn._docs import doc_params
 from stmn._input.dataset import unwrap
 from stmn._input.genes.symbols import to_symbols
 from stmn._keywords import also_named
-from stmn._store.domains import read_program_scores, read_programs, read_selection
+from stmn._store.domains import read_pattern_scores, read_patterns, read_selection
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -25,9 +25,10 @@ def programs(
     table_key: str | None = None,
     gene_symbols: str | None = None,
 ) -> pd.DataFrame:
-    """Which genes drive each spatial pattern.
+    """Which genes drive each of the spatial patterns behind the domains.
 
-    Run :func:`stmn.tl.spectral_domains` first, with `method="programs"`.
+    Run :func:`stmn.tl.spectral_domains` first, with its default method. Patterns are signed features for clustering,
+    and untested. For gene programs, see `stmn.tl.gene_programs`.
 
     Parameters
     ----------
@@ -39,29 +40,28 @@ def programs(
 
     Returns
     -------
-    A table of genes × programs, from `program_1`, the strongest. It has the fitted genes, and any further ones that the
-    domains used. A value is the correlation, within samples, between the gene and the program's score before
-    smoothing. The columns match those of `obsm["X_stmn"]`.
+    A table of the genes that the domains used × patterns, from `program_1`, the strongest. A value is the correlation,
+    within samples, between the gene and the pattern's score before smoothing. The columns match those of
+    `obsm["X_stmn"]`.
 
     Examples
     --------
     >>> import stmn
     >>> adata = stmn.datasets.layered_tissue(n_cells=500, n_genes=20)
-    >>> stmn.tl.fit(adata)
     >>> stmn.tl.spectral_domains(adata, n_domains=5, n_components=4)
     >>> stmn.get.programs(adata).shape
     (20, 4)
     """
     adata = unwrap(adata, table_key)
-    loadings = read_programs(adata, key)
+    loadings = read_patterns(adata, key)
     return loadings.set_axis(to_symbols(adata, loadings.index, gene_symbols))
 
 
-def program_scores(
+def pattern_scores(
     adata: AnnData | SpatialData, *, key: str = "stmn_domain", table_key: str | None = None
 ) -> pd.DataFrame:
-    """Cells × programs: the smoothed scores, which are the map of each program."""
-    return read_program_scores(unwrap(adata, table_key), key)
+    """Cells × patterns: the smoothed scores, which are the map of each pattern."""
+    return read_pattern_scores(unwrap(adata, table_key), key)
 
 
 def domain_selection(

@@ -61,7 +61,6 @@ def domain_selection(
     --------
     >>> import stmn
     >>> adata = stmn.datasets.layered_tissue(n_cells=500, n_genes=20)
-    >>> stmn.tl.fit(adata)
     >>> stmn.tl.spectral_domains(adata)
     >>> axes = stmn.pl.domain_selection(adata, show=False)
     """
@@ -88,7 +87,7 @@ def _draw(ax: Axes, curve: pd.DataFrame, colors: dict[str, str]) -> None:
     rings = [colors[sample] for sample in chosen["sample"]]
     ax.scatter(chosen["number"], chosen["value"], s=130, facecolors="none", edgecolors=rings, linewidths=1.5, zorder=3)
 
-    name, counted = curve.iloc[0][["curve", "counted"]]
+    name, counted = curve.iloc[0][["curve", "counted"]].replace("programs", "patterns")
     fewest, most = chosen["number"].min(), chosen["number"].max()
     used = f"{fewest}" if fewest == most else f"{fewest} to {most}"
     reasons = curve["reason"].unique()

@@ -10,8 +10,8 @@ from stmn._docs import doc_params
 from stmn._input.checks.arguments import check_count, check_positive
 from stmn._keywords import NETWORKS_KEY, also_named
 from stmn.get._appearance import shown_genes
-from stmn.get._domains import program_scores
-from stmn.get._domains import programs as program_loadings
+from stmn.get._domains import pattern_scores
+from stmn.get._domains import programs as pattern_loadings
 from stmn.get._modules import module_scores
 from stmn.get._modules import modules as module_genes
 from stmn.get._sections import choose, sections
@@ -243,7 +243,7 @@ def programs(
     save: Save = None,
     **style: Unpack[MapStyle],
 ) -> list[Axes] | None:
-    """Draw gene programs, one to a row: the genes with the largest loadings, then the program's map in each sample.
+    """Draw the patterns behind the domains, one to a row: the leading genes, then the map in each sample.
 
     A gene with a red bar is high where the map is red, and one with a blue bar is high where it is blue.
 
@@ -254,13 +254,13 @@ def programs(
     programs
         Numbers from 1, or columns of :func:`stmn.get.programs`. By default, the four strongest.
     n_genes
-        How many genes to name for each program.
+        How many genes to name for each pattern.
     $gene_symbols
     samples
         The samples to map. By default, all.
     $size
     title
-        One title, or one for each program.
+        One title, or one for each pattern.
     $score_colors
     $domains_key
     $table_key
@@ -277,19 +277,18 @@ def programs(
     --------
     >>> import stmn
     >>> adata = stmn.datasets.layered_tissue(n_cells=500, n_genes=20)
-    >>> stmn.tl.fit(adata)
     >>> stmn.tl.spectral_domains(adata, n_domains=4)
     >>> axes = stmn.pl.programs(adata, [1, 2], show=False)
     """
-    loadings = program_loadings(adata, key=key, table_key=table_key)
+    loadings = pattern_loadings(adata, key=key, table_key=table_key)
     loadings = loadings.rename(
         shown_genes(adata, loadings.index, gene_symbols=gene_symbols, table_key=table_key).symbols
     )
-    scores = program_scores(adata, key=key, table_key=table_key)
+    scores = pattern_scores(adata, key=key, table_key=table_key)
     names = _chosen(loadings.columns, programs)
     drawn = sections(adata, key, samples=samples, img_key=None, table_key=table_key)
 
-    rows = [(loadings[name].rename(name.replace("_", " ").capitalize()), scores[name].to_numpy()) for name in names]
+    rows = [(loadings[name].rename(name.replace("program_", "Pattern ")), scores[name].to_numpy()) for name in names]
     axes = draw_score_rows(
         rows,
         drawn,

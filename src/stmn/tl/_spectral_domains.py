@@ -1,8 +1,8 @@
-"""Spatial domains from a fit."""
+"""Spatial domains."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from itertools import islice
 from numbers import Real
 from typing import TYPE_CHECKING, Any, Literal
@@ -13,18 +13,20 @@ import pandas as pd
 from stmn._compute import Threads, progress_bar
 from stmn._compute.per_sample import are_one_sided
 from stmn._docs import doc_params
-from stmn._domains.by_programs import domains_by_programs
+from stmn._domains.by_patterns import LEVELS, domains_by_patterns
 from stmn._domains.guided import Marks
 from stmn._domains.laplacian import domains_by_laplacian
 from stmn._input.cells.labels import read_labels, read_restriction
 from stmn._input.checks.arguments import check_choice, check_count
 from stmn._input.checks.messages import first_few, recording_warnings, warn
 from stmn._input.container import read_column
+from stmn._input.genes.choice import AUTO
 from stmn._kinds import DOMAINS, FIT
 from stmn._store.colors import read_colors
 from stmn._store.domains import DomainNames, confidence_column, domains_result
+from stmn._store.fit import read_gene_fit
 from stmn._study.call import Call
-from stmn._study.domain_input import fitted_expression
+from stmn._study.domain_input import DomainInput
 from stmn._study.fitted import read_cell_fit
 
 if TYPE_CHECKING:
@@ -36,10 +38,11 @@ if TYPE_CHECKING:
 
     from stmn._domains.types import Domains
     from stmn._input.cells.labels import Restriction
-    from stmn._model.types import Tissue
+    from stmn._input.genes.choice import GeneChoice
     from stmn._store.records import Result
 
 _MOST_DOMAINS = _MOST_COMPONENTS = _MOST_STEPS = _MOST_GROUPS = 200
+_NOTABLE_SHARE = 0.25  # of the cells, in samples of one colour. A small section may well lie in one region.
 _NO_SIGNAL = (
     "The expression shows no spatial signal within samples beyond what noise would give, so these domains mean little. "
     "Check that the positions belong to these cells. If there are very few counts per cell, sum cells into larger bins."
@@ -50,7 +53,7 @@ _NO_SIGNAL = (
 @recording_warnings()
 def spectral_domains(
     adata: AnnData | SpatialData,
-    n_domains: int | None = None,
+    n_domains: int | Literal["coarse", "fine"] | None = None,
     *,
     method: Literal["programs", "laplacian"] = "programs",
     n_components: int | None = None,
@@ -62,36 +65,42 @@ def spectral_domains(
     rng: int | np.random.Generator | None = 0,
     copy: bool = False,
     smoothing: float | Literal["auto"] = "auto",
-    shared_across: str | None = None,
+    shared_across: str | Sequence[str] | None = None,
     restrict_to: tuple[str, Sequence[str]] | None = None,
     client: Client | None = None,
     guide: str | None = None,
+    library_key: str | Sequence[str] | None = None,
+    layer: str | None = None,
+    spatial_key: str | None = None,
+    values: Literal["auto", "counts", "log_normalized", "as_is"] = "auto",
+    depth_key: str | None = None,
+    use_raw: bool = False,
+    mask_var: GeneChoice = AUTO,
 ) -> AnnData | None:
     """Divide the tissue into spatial domains.
 
-    Run :func:`stmn.tl.fit` first, and leave the cells and their expression as they are. The default method takes from
-    the fit its genes, their normalisation, the covariates' effects and the order in which cells are sampled. It uses
-    neither the cell covariance nor the gene covariance of the matrix-normal model. Only `"laplacian"` uses the first.
+    The default method needs no fit, and uses neither covariance of the matrix-normal model. If there is a fit, it says
+    where the input is and which genes were chosen, and the effects of its covariates are taken out. Its cells must then
+    be unchanged, and fitting again removes the domains. Naming other input here sets the fit aside.
 
     Parameters
     ----------
     adata
-        The fitted data.
+        Raw or log-normalised counts, or other values, with positions.
     n_domains
         How many domains to find, up to 200. `None` chooses the number from the data, and
-        :func:`stmn.pl.domain_selection` shows why.
+        :func:`stmn.pl.domain_selection` shows why. No one number is right: `"coarse"` gives half as many, and `"fine"`
+        twice as many.
     method
-        `"programs"` finds the combinations of genes with the most spatial signal for their noise, smooths their
-        scores over neighbouring cells, and clusters all samples together, so that a label means the same in each.
-        If the fit picked its own genes, up to 2,000 of the most variable ones join them. If it had `mask_var` or
-        `covariates`, only its genes are used, less the covariates' effects.
+        `"programs"` finds *patterns*, the combinations of genes with the most spatial signal for their noise. It
+        smooths their scores over neighbours, and clusters all samples together, so that a label means the same in each.
 
-        `"laplacian"` is the paper's recipe: k-means on eigenvectors of the Laplacian of the posterior cell
-        correlations. It clusters each sample on its own, so labels do not match between samples, and it agrees far
-        less with annotated tissue.
+        `"laplacian"` is the paper's recipe, and needs :func:`stmn.tl.fit`: k-means on eigenvectors of the Laplacian of
+        the posterior cell correlations. It clusters each sample on its own, so labels do not match between samples,
+        and it agrees far less with annotated tissue.
     n_components
-        How many programs or eigenvectors to cluster, up to 200 and as far as the genes or cells allow. `None` takes
-        up to 30 programs, of which the weak ones count for little, or the eigenvectors up to the elbow.
+        How many patterns or eigenvectors to cluster, up to 200 and as far as the genes or cells allow. `None` takes
+        up to 30 patterns, of which the weak ones count for little, or the eigenvectors up to the elbow.
     $fit_key
     key_added
         The name of the labels, and the start of the other names below. The embedding of another key than the default
@@ -107,12 +116,14 @@ def spectral_domains(
         of a step reaches less far. More gives smoother borders and wipes out thin layers. `"auto"` reads it from the
         data: about 0.2 for large spots, and 2 to 4 for single cells. The value used is in `uns[key_added]["params"]`.
     shared_across
-        A column of `obs`, such as the condition, whose groups are to get the same label for the same anatomy. Without
-        it, a layer that responds strongly to a treatment becomes two domains, which cannot be compared. A region that
-        only one group has keeps its own label, unless it stands in for one that only the others have.
+        A column of `obs`, such as the patient or the condition, whose groups are to get the same label for the same
+        anatomy, or a list of such columns. Without it, each patient's tumour is a domain, and a layer that responds
+        strongly to a treatment becomes two. If the groups are alike on the whole, a region that only one of them has
+        keeps its own label. If they differ throughout, as tumours do, only what they share is kept, and the domains'
+        shares then differ less between them than those of the true regions.
     restrict_to
         A column of `obs` and a list of its labels, as in :func:`scanpy.tl.leiden`. Only those cells are divided, by
-        programs of their own, into `n_domains` parts named like `"2,0"` and `"2,1"`. The other cells keep their labels,
+        patterns of their own, into `n_domains` parts named like `"2,0"` and `"2,1"`. The other cells keep their labels,
         and are zero in the embedding. The default `key_added` becomes `"stmn_domain_R"`.
     client
         A Dask client, whose workers read and label their own sections if the expression is in zarr or a Dask array:
@@ -123,6 +134,15 @@ def spectral_domains(
         take these names, in every sample. Ten cells scattered over a region say much more than a stroke. If
         `n_domains` is above the number of names, the others are found from the data. Marks that the data contradict
         are reported and overruled. Mark next where the confidence is lowest.
+    $library_key
+    $layer
+    $spatial_key
+    $values
+    $depth_key
+    $use_raw
+    mask_var
+        The genes to use, as in :func:`stmn.tl.fit`. By default, those that were chosen for the fit or that
+        `var["spatially_variable"]` marks, and else the 2,000 that vary most.
 
     Returns
     -------
@@ -131,14 +151,14 @@ def spectral_domains(
     `obs["stmn_domain"]` : categorical
         `"0"` for the largest domain, and so on.
     `obs["stmn_domain_confidence"]` : float
-        From 0 to 1. It is low at borders and where domains are alike. Use it to rank cells: it is not the probability
-        that an anatomist would agree.
+        From 0 to 1. It is low at borders, where domains are alike, and where another division that is nearly as good
+        gives another label. Use it to rank cells: it is not the probability that an anatomist would agree.
     `obs["stmn_domain_contradicted"]` : bool
         With a `guide`, whether the cell's mark was overruled.
     `obsm["X_stmn"]` : array
         The embedding that was clustered, for `scanpy.pp.neighbors(adata, use_rep="X_stmn")`.
     `uns["stmn_domain"]`
-        The settings, the loadings for :func:`stmn.get.programs`, the programs and the classifier for
+        The settings, the loadings for :func:`stmn.get.programs`, the patterns and the classifier for
         :func:`stmn.tl.transfer_domains`, and the curves behind each choice.
     `uns["stmn_domain_colors"]`
         A colour for each domain.
@@ -147,13 +167,12 @@ def spectral_domains(
     -----
     UserWarning
         If the expression has no spatial signal. With `n_domains=None` there is then one domain. Also if the domains
-        follow the samples, or if some samples did not measure some genes, which are then left out.
+        follow the samples or fill whole sections, or if some samples did not measure some genes, which are left out.
 
     Examples
     --------
     >>> import stmn
     >>> adata = stmn.datasets.layered_tissue(n_cells=800, n_genes=30)
-    >>> stmn.tl.fit(adata)
     >>> stmn.tl.spectral_domains(adata, n_domains=3)
     >>> stmn.tl.spectral_domains(adata, n_domains=2, restrict_to=("stmn_domain", ["0"]))
     >>> list(adata.obs["stmn_domain_R"].cat.categories)
@@ -164,7 +183,10 @@ def spectral_domains(
     request = DomainRequest.read(
         call.adata, n_domains, shared_across, guide, method, n_components, smoothing, restrict_to, key
     )
-    return call.store(run_spectral_domains(call, request, fit_key, rng))
+    named = {"library_key": library_key, "layer": layer, "spatial_key": spatial_key, "depth_key": depth_key}
+    named = {name: value for name, value in named.items() if value is not None}
+    named |= ({} if values == "auto" else {"values": values}) | ({"use_raw": True} if use_raw else {})
+    return call.store(run_spectral_domains(call, replace(request, source=named, mask_var=mask_var), fit_key, rng))
 
 
 @dataclass(frozen=True)
@@ -173,21 +195,24 @@ class DomainRequest:
 
     key: str
     params: dict[str, Any]
-    n_domains: int | None
+    n_domains: int | str | None
     n_components: int | None
     steps: float | None
     restriction: Restriction | None
     is_inside: np.ndarray
-    groups: np.ndarray | None
+    groupings: list[np.ndarray]
     regions: np.ndarray | None
     region_names: pd.Index
+    source: dict[str, Any] = field(default_factory=dict)
+    """The input that the user named."""
+    mask_var: GeneChoice = AUTO
 
     @classmethod
     def read(
         cls,
         adata: AnnData,
-        n_domains: int | None,
-        shared_across: str | None,
+        n_domains: int | str | None,
+        shared_across: str | Sequence[str] | None,
         guide: str | None,
         method: str = "programs",
         n_components: int | None = None,
@@ -207,9 +232,18 @@ class DomainRequest:
         restriction = None if restrict_to is None else read_restriction(adata, restrict_to)
         is_inside = np.ones(adata.n_obs, dtype=bool) if restriction is None else restriction.is_inside
         _check_numbers(n_domains, n_components, int(is_inside.sum()))
-        groups = None if shared_across is None else _read_groups(adata, shared_across)
+        n_domains = n_domains if n_domains is None or isinstance(n_domains, str) else int(n_domains)
+        if method == "laplacian" and isinstance(n_domains, str):
+            msg = f"`n_domains={n_domains!r}` needs `method='programs'`. Give a number, or use that."
+            raise ValueError(msg)
+        columns = list(shared_across) if pd.api.types.is_list_like(shared_across) else [shared_across]  # type: ignore[arg-type]
+        groups = [_read_groups(adata, column) for column in columns if column is not None]
         regions, names = (None, pd.Index([])) if guide is None else _read_guide(adata, guide, is_inside, n_domains, key)
-        params = {"method": method, "shared_across": shared_across, "guide": guide}
+        params = {
+            "method": method,
+            "shared_across": columns[0] if len(columns) == 1 else columns or None,
+            "guide": guide,
+        }
         return cls(key, params, n_domains, n_components, steps, restriction, is_inside, groups, regions, names)
 
 
@@ -217,36 +251,38 @@ def run_spectral_domains(
     call: Call, request: DomainRequest, fit_key: str = FIT.key, rng: int | np.random.Generator | None = 0
 ) -> list[Result]:
     """`spectral_domains`, up to storing."""
-    adata, restriction, is_inside, generator = (
-        call.adata,
-        request.restriction,
-        request.is_inside,
-        np.random.default_rng(rng),
-    )
-    method, guide = request.params["method"], request.params["guide"]
-    client = call.client if method == "programs" and restriction is None else None
-    fit = read_cell_fit(call.dataset, fit_key, n_jobs=call.n_jobs, needs_obsp=method == "laplacian", client=client)
+    adata, restriction, is_inside = call.adata, request.restriction, request.is_inside
+    method, guide, generator = request.params["method"], request.params["guide"], np.random.default_rng(rng)
+    data = _read_input(call, request, fit_key)
+    fit, samples = data.fit, data.expression.samples
 
-    with Threads(call.n_jobs) as threads, progress_bar("Domains", total=len(fit.samples), show=call.progress) as bar:
+    with (
+        Threads(call.n_jobs) as threads,
+        progress_bar("Domains", total=len(data.sample_names), show=call.progress) as bar,
+    ):
         if method == "programs":
-            tissue, genes = fitted_expression(fit, threads)
-            domains = domains_by_programs(
-                tissue if restriction is None else tissue.subset(is_inside, threads),
+            tissue, genes = data.tissue(threads)
+            tissue = tissue if restriction is None else tissue.subset(is_inside, threads)
+            regions = request.regions
+            domains = domains_by_patterns(
+                tissue,
                 n_domains=request.n_domains,
                 n_components=request.n_components,
                 smoothing=request.steps,
-                groups=None if request.groups is None else request.groups[is_inside],
-                marks=None if request.regions is None else _marks(request.regions, fit.tissue, is_inside),
-                with_embedding=fit.settings.store_obsp or fit.expression.placement is None,
+                groupings=[groups[is_inside] for groups in request.groupings],
+                marks=None if regions is None else Marks.of(regions, data.coordinates[is_inside], tissue.samples),
+                with_embedding=fit is None or fit.settings.store_obsp or fit.expression.placement is None,
                 threads=threads,
                 bar=bar,
             )
         else:
+            assert fit is not None
+            assert not isinstance(request.n_domains, str)
             genes = fit.genes
             domains = domains_by_laplacian(
                 fit.factor,
                 fit.cell_order,
-                fit.tissue.samples,
+                samples,
                 n_domains=request.n_domains,
                 n_components=request.n_components,
                 rng=generator,
@@ -259,11 +295,11 @@ def run_spectral_domains(
     names = DomainNames(
         _domain_names(request.region_names, n_found),
         genes,
-        fit.samples,
+        data.sample_names,
         {} if guide is None else read_colors(adata, guide),
     )
     if method == "programs" and restriction is None:
-        _warn_if_following_samples(domains.labels, fit.tissue.samples)
+        _warn_if_following_samples(domains.labels, samples, data.sample_names, is_shared=bool(request.groupings))
     if domains.contradicted is not None and len(overruled := adata.obs_names[is_inside][domains.contradicted]):
         warn(
             f"The data contradict the marks of {first_few(overruled)}, which were overruled. "
@@ -274,9 +310,30 @@ def run_spectral_domains(
     if restriction is not None:
         params["restrict_to"] = {"key": restriction.key, "labels": restriction.chosen}
         domains, names = _among_all_cells(adata, restriction, domains, names)
-    if restriction is not None or fit.source.covariates:  # the classifier would not hold in other sections
-        domains = replace(domains, model=None)
-    return [domains_result(request.key, fit_key, domains, names, params)]
+    if restriction is not None or (fit is not None and fit.source.covariates):
+        domains = replace(domains, model=None)  # the classifier would not hold in other sections
+    if fit is None:
+        params |= {name: value for name, value in asdict(data.expression.source).items() if name != "covariates"}
+    return [domains_result(request.key, None if fit is None else fit_key, domains, names, params)]
+
+
+def _read_input(call: Call, request: DomainRequest, fit_key: str) -> DomainInput:
+    """That of the fit, unless there is none or the user has named other input."""
+    is_laplacian = request.params["method"] == "laplacian"
+    client = call.client if not is_laplacian and request.restriction is None else None
+    if is_laplacian or fit_key != FIT.key or fit_key in call.adata.uns:
+        fitted = read_gene_fit(call.adata, fit_key).source
+        call = call.reading(fit_key, **request.source) if request.source else replace(call, source=fitted)
+        if call.source == fitted and request.mask_var is AUTO:
+            fit = read_cell_fit(call.dataset, fit_key, n_jobs=call.n_jobs, needs_obsp=is_laplacian, client=client)
+            return DomainInput.of_fit(fit)
+        if is_laplacian or fitted.covariates:
+            what = "`method='laplacian'`" if is_laplacian else "Taking out the fit's covariates"
+            msg = f"{what} needs the fit's own input. Leave out `mask_var`, `layer` and the like, or fit with them."
+            raise ValueError(msg)
+    else:
+        call = call.reading(**request.source)
+    return DomainInput.read(call, request.mask_var, client)
 
 
 def _read_smoothing(smoothing: object) -> float | None:
@@ -288,8 +345,11 @@ def _read_smoothing(smoothing: object) -> float | None:
     return float(smoothing)
 
 
-def _check_numbers(n_domains: int | None, n_components: int | None, n_cells: int) -> None:
-    if n_domains is not None:
+def _check_numbers(n_domains: int | str | None, n_components: int | None, n_cells: int) -> None:
+    if isinstance(n_domains, str) and n_domains not in LEVELS:
+        msg = f"`n_domains` must be a whole number, 'coarse', 'fine' or `None`, not {n_domains!r}."
+        raise TypeError(msg)
+    if n_domains is not None and not isinstance(n_domains, str):
         check_count("n_domains", n_domains, least=1, most=_MOST_DOMAINS)
         if n_domains > n_cells:
             msg = f"`n_domains` is {n_domains}, but there are only {n_cells} cells. Ask for fewer domains."
@@ -303,21 +363,21 @@ def _read_groups(adata: AnnData, key: str) -> np.ndarray:
     if len(names) > _MOST_GROUPS:
         msg = (
             f"`shared_across`: `adata.obs[{key!r}]` has {len(names):,} different values, and the limit is "
-            f"{_MOST_GROUPS}. Name a column of groups, such as the condition."
+            f"{_MOST_GROUPS}. Name a column of groups, such as the patient or the condition."
         )
         raise ValueError(msg)
     return groups
 
 
 def _read_guide(
-    adata: AnnData, key: str, is_inside: np.ndarray, n_domains: int | None, key_added: str
+    adata: AnnData, key: str, is_inside: np.ndarray, n_domains: int | str | None, key_added: str
 ) -> tuple[np.ndarray, pd.Index]:
     """The region of each cell that is to be divided, or -1, and the regions' names. Blank text is no mark."""
     codes, names = read_labels(adata, key, argument="guide", allow_missing=True)
     is_name = np.isin(np.arange(len(names)), codes[is_inside]) & ~names.str.strip().str.lower().isin(
         ["", "nan", "none", "<na>"]
     )
-    most = min(n_domains or _MOST_DOMAINS, _MOST_DOMAINS)
+    most = n_domains if isinstance(n_domains, int) else _MOST_DOMAINS
     if not 0 < is_name.sum() <= most:
         msg = (
             f"`guide`: `adata.obs[{key!r}]` names {is_name.sum():,} regions, and must name from 1 to {most}. Give a "
@@ -333,24 +393,28 @@ def _read_guide(
     return np.append(np.where(is_name, np.cumsum(is_name) - 1, -1), -1)[codes[is_inside]], names[is_name]
 
 
-def _marks(regions: np.ndarray, tissue: Tissue, is_inside: np.ndarray) -> Marks:
-    samples = np.unique(tissue.samples[is_inside], return_inverse=True)[1]
-    return Marks.of(regions, tissue.coordinates[is_inside], samples)
-
-
 def _domain_names(regions: pd.Index, n_domains: int) -> pd.Index:
     """The marked regions, and then numbers that none of them has for a name."""
     numbers = (str(number) for number in range(2 * n_domains) if str(number) not in regions)
     return pd.Index([*regions, *islice(numbers, n_domains - len(regions))])
 
 
-def _warn_if_following_samples(labels: np.ndarray, samples: np.ndarray) -> None:
-    if (is_one_sided := are_one_sided(labels, samples)).mean() >= 0.5:
-        warn(
-            f"{is_one_sided.sum()} of the {len(is_one_sided)} domains lie almost wholly in one sample, so they may "
-            "tell patients or batches apart, and not regions. To find what the samples share, name the column of "
-            "patients or samples in `shared_across`, or mark a few cells of each region in each sample for `guide`."
+def _warn_if_following_samples(labels: np.ndarray, samples: np.ndarray, names: pd.Index, *, is_shared: bool) -> None:
+    """A domain that is a patient lies in one sample, or fills each of several."""
+    is_one_sided, is_filled = are_one_sided(labels, samples), are_one_sided(samples, labels)
+    if is_one_sided.mean() >= 0.5:
+        finding = f"{is_one_sided.sum()} of the {len(is_one_sided)} domains lie almost wholly in one sample"
+    elif is_filled[samples].mean() >= _NOTABLE_SHARE:
+        finding = (
+            f"One domain fills nearly all of {first_few(names[is_filled])} ({is_filled.sum()} of {len(names)} samples)"
         )
+    else:
+        return
+    remedy = "" if is_shared else "name the column of patients or samples in `shared_across`, or "
+    warn(
+        f"{finding}, so the domains may tell patients or batches apart, and not regions. To find what the samples "
+        f"share, {remedy}mark a few cells of each region in each sample for `guide`."
+    )
 
 
 def _among_all_cells(

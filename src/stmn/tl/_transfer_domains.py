@@ -59,19 +59,19 @@ def transfer_domains(
 ) -> AnnData | None:
     """Label sections with the domains, or any other annotation of regions, of a reference.
 
-    Run :func:`stmn.tl.fit` on the reference first. `adata` needs no fit. Either may hold raw or log-normalised counts,
-    and genes are matched by `var_names`. Each section is brought to the reference's depth, aligned with it, and
-    labelled on its own.
+    Run :func:`stmn.tl.spectral_domains` or :func:`stmn.tl.fit` on the reference first, which says where its input is.
+    Either object may hold raw or log-normalised counts, and genes are matched by `var_names`. Each section is brought
+    to the reference's depth, aligned with it, and labelled on its own.
 
-    The domains of :func:`stmn.tl.spectral_domains`, renamed or not, come with their programs and their classifier.
-    For other labels, or if `adata` lacks some of the programs' genes, both are learned from the reference's expression.
+    The domains of :func:`stmn.tl.spectral_domains`, renamed or not, come with their patterns and their classifier.
+    For other labels, or if `adata` lacks some of the patterns' genes, both are learned from the reference's expression.
 
     Parameters
     ----------
     adata
         The sections to label.
     reference
-        One or more fitted sections of the same kind of tissue, measured at the same resolution. It is not changed.
+        One or more sections of the same kind of tissue, measured at the same resolution. It is not changed.
     domain_key, labels
         The column of `reference.obs` to transfer. Cells with a missing label are not learned from.
     $library_key
@@ -81,7 +81,7 @@ def transfer_domains(
     $depth_key
     $use_raw
     fit_key
-        The `key_added` of the reference's fit, which says where its expression, positions and samples are.
+        The `key_added` of the reference's fit, if it has one.
     key_added
         The name of the labels, and the start of the other names below.
     $table_key
@@ -142,7 +142,7 @@ def transfer_domains(
     if len(doubtful := sample_names[np.unique(samples[transfer.is_doubtful])]):
         where = f" in {first_few(doubtful)}" if len(sample_names) > 1 else ""
         warn(
-            f"The reference's programs hardly vary{where or ' here'}, as happens between the tumours of different "
+            f"The reference's patterns hardly vary{where or ' here'}, as happens between the tumours of different "
             "patients. Most labels are then wrong, and their confidence is low. Mark a few cells for the `guide` of "
             "`stmn.tl.spectral_domains` instead."
         )

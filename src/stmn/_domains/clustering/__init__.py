@@ -1,1 +1,1 @@
-"""From the scores of programs to domains."""
+"""From the scores of patterns to domains."""

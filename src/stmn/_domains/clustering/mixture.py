@@ -28,6 +28,10 @@ class Classifier:
         odds /= odds.sum(axis=0)
         return odds
 
+    def labels(self, points: np.ndarray) -> np.ndarray:
+        """The likeliest component at each point."""
+        return (points @ self.slopes.T.astype(points.dtype) + self.intercepts.astype(points.dtype)).argmax(axis=1)
+
 
 class Points:
     """Points to be grouped in many ways.
@@ -77,18 +81,18 @@ def bisect(points: np.ndarray, n_clusters: int) -> list[np.ndarray]:
     This start needs no random numbers, and does not depend on the order of the points.
     """
     steps = [np.zeros(len(points), dtype=np.int64)]
-    cuts = [_principal_cut(points, np.arange(len(points)))]
+    cuts = [principal_cut(points, np.arange(len(points)))]
     for label in range(1, n_clusters):
         widest = int(np.argmax([gain for gain, _, _ in cuts]))
         _, kept, moved = cuts[widest]
         steps.append(steps[-1].copy())
         steps[-1][moved] = label
-        cuts[widest] = _principal_cut(points, kept)
-        cuts.append(_principal_cut(points, moved))
+        cuts[widest] = principal_cut(points, kept)
+        cuts.append(principal_cut(points, moved))
     return steps
 
 
-def _principal_cut(points: np.ndarray, members: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+def principal_cut(points: np.ndarray, members: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
     """The sum of squares that the best cut across the first principal axis removes, and the two sides of it."""
     if len(members) == 1:
         return -1.0, members, members[:0]

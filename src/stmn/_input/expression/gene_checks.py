@@ -20,9 +20,10 @@ if TYPE_CHECKING:
 
     from stmn._matrix import Rows
 
-# A gene is unmeasured in a sample that has none of it where this many detections are due. Chance would give that once
-# in 500 million, which leaves room for genes that are a few times rarer in some samples.
+# Chance would leave no trace of a gene where this many detections are due once in 500 million.
 _LEAST_EXPECTED_DETECTIONS = 20
+# In tumours and livers that share one assay, a section has over twice as many such genes with a trace as with none.
+_TRACE, _LEAST_EXCESS = 3, 3.0
 
 
 @dataclass(frozen=True)
@@ -106,10 +107,24 @@ def count_detections(matrix: Any, samples: np.ndarray, client: Client | None) ->
 
 
 def unmeasured_genes(detections: np.ndarray) -> np.ndarray:
-    """Samples × genes: whether a sample has no trace of a gene that, going by the other samples, it should have."""
+    """Samples × genes: whether a sample has no trace of a gene, and biology does not explain that.
+
+    A gene may be all but silent in one patient. Such genes leave a trace more often than none, whereas another panel
+    leaves only zeros. So the zeros of a sample must far outnumber its mere traces, among genes that were as much due.
+    """
     is_seen, totals = detections > 0, detections.sum(axis=1, dtype=np.float64)
-    shares = detections.sum(axis=0) / np.maximum(totals @ is_seen, 1)  # of all detections, where the gene is seen
-    return ~is_seen & (totals[:, None] * shares >= _LEAST_EXPECTED_DETECTIONS)
+    sums, exposures = detections.sum(axis=0), totals @ is_seen
+    unmeasured = np.zeros(detections.shape, dtype=bool)
+    for own, total, found in zip(detections, totals, unmeasured, strict=True):
+        due = total * (sums - own) / np.maximum(exposures - total * (own > 0), 1)  # going by the others that saw it
+        is_due = due >= _LEAST_EXPECTED_DETECTIONS
+        is_zero, traces = is_due & (own == 0), np.sort(due[is_due & (own > 0) & (own <= _TRACE)])
+        zeros = due[is_zero]
+        n_zeros, n_lesser = len(zeros) - np.searchsorted(np.sort(zeros), zeros), np.searchsorted(traces, zeros)
+        # A trace of a gene that was less due counts in part, or the most extreme gene would stand out by chance.
+        n_traces = len(traces) - n_lesser + np.append(0, np.cumsum(traces**2))[n_lesser] / zeros**2
+        found[is_zero] = n_zeros > _LEAST_EXCESS * n_traces
+    return unmeasured
 
 
 def _are_counts(values: np.ndarray) -> bool:

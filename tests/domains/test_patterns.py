@@ -4,9 +4,9 @@ from scipy import linalg, sparse
 from scipy.spatial.distance import cdist
 
 from stmn._compute import Threads
-from stmn._domains.programs import spatial_signal
-from stmn._domains.programs.smoothing import clip_outliers
-from stmn._domains.programs.spatial_signal import _SHRINKAGE, _autocorrelation_factors, find_programs
+from stmn._domains.patterns import spatial_signal
+from stmn._domains.patterns.smoothing import clip_outliers
+from stmn._domains.patterns.spatial_signal import _SHRINKAGE, _autocorrelation_factors, find_patterns
 from stmn._domains.spatial_expression import SpatialExpression
 from stmn._matrix import Rows
 from stmn._stats.components import principal_axes
@@ -46,14 +46,14 @@ def dense_kernel(width):
     return is_near * np.exp(relative * (1 - 1 / width))
 
 
-def test_the_first_program_is_the_pattern_and_not_the_largest_variance(tissue, sample, threads):
-    programs = find_programs(tissue, 4, threads)
-    assert programs.loadings[:2, 0].min() > 0.7
-    assert np.abs(programs.loadings[2:, 0]).max() < 0.2
-    assert programs.has_signal
+def test_the_first_pattern_is_the_pattern_and_not_the_largest_variance(tissue, sample, threads):
+    patterns = find_patterns(tissue, 4, threads)
+    assert patterns.loadings[:2, 0].min() > 0.7
+    assert np.abs(patterns.loadings[2:, 0]).max() < 0.2
+    assert patterns.has_signal
     values = sample.expression.matrix
-    expected = np.corrcoef(values, values @ programs.weights, rowvar=False)[:N_GENES, N_GENES:]
-    np.testing.assert_allclose(programs.loadings, expected, atol=1e-4)
+    expected = np.corrcoef(values, values @ patterns.weights, rowvar=False)[:N_GENES, N_GENES:]
+    np.testing.assert_allclose(patterns.loadings, expected, atol=1e-4)
 
 
 def test_factors_solve_the_dense_eigenproblem(sample):

@@ -16,11 +16,11 @@ _OUTLIER_WIDTH, _OUTLIER_LIMIT = 0.5, 2.0  # the limit is a multiple of the medi
 
 
 def choose_smoothing(scores: np.ndarray, strengths: np.ndarray, graph: NeighborGraph) -> float:
-    """The number of smoothing steps, from a straight line fitted to the programs' variogram.
+    """The number of smoothing steps, from a straight line fitted to the patterns' variogram.
 
     The line's intercept, the nugget, is the noise that averaging removes. Its slope is the detail that averaging
     blurs. Single cells have a nugget of several times the slope, and large spots have next to none.
-    `strengths` are the programs' eigenvalues, by which they are weighted.
+    `strengths` are the patterns' eigenvalues, by which they are weighted.
     """
     pairs = graph.squared_distances.tocoo()
     if pairs.nnz == 0 or np.ptp(pairs.data) == 0 or strengths[0] <= 0:
@@ -30,7 +30,7 @@ def choose_smoothing(scores: np.ndarray, strengths: np.ndarray, graph: NeighborG
     distances, squares = np.sqrt(pairs.data, dtype=float), np.einsum("ij,ij->i", differences, differences)
     slope = (distances - distances.mean()) @ squares / (len(distances) * distances.var())
     nugget = squares.mean(dtype=float) - slope * distances.mean()
-    # However flat the variogram is, a strong program has little noise left after a few steps.
+    # However flat the variogram is, a strong pattern has little noise left after a few steps.
     most = min(_MOST_STEPS_AT_UNIT_STRENGTH / np.sqrt(strengths[0]), MOST_AUTOMATIC_STEPS)
     return round(float(np.clip(LIGHT_SMOOTHING + nugget / slope, 0, most) if slope > 0 else most), 2)
 

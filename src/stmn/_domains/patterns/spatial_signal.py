@@ -1,4 +1,4 @@
-"""Gene programs: the combinations of genes with the most spatial signal for their noise from cell to cell.
+"""Patterns of genes: the combinations of genes with the most spatial signal for their noise from cell to cell.
 
 They are maximum autocorrelation factors, with a shrunken noise, among the principal components of weighted genes.
 They are learned from evenly spread cells with their neighbours, fetched from every sample.
@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from stmn._compute import evenly_chosen
-from stmn._domains.programs.smoothing import LIGHT_SMOOTHING, choose_smoothing, clip_outliers
+from stmn._domains.patterns.smoothing import LIGHT_SMOOTHING, choose_smoothing, clip_outliers
 from stmn._domains.spatial_expression import SampleExpression
 from stmn._geometry.autocorrelation import are_autocorrelated, neighbor_products
 from stmn._geometry.graph import NeighborGraph
@@ -26,9 +26,9 @@ if TYPE_CHECKING:
     from stmn._domains.spatial_expression import SpatialExpression
     from stmn._matrix import Rows
 
-# The constants that shape the programs were chosen on the annotated tissues of docs/benchmarks/domains.md.
-N_PROGRAMS = 30
-# With more components for its cells, a small sample would have smooth programs by chance.
+# The constants that shape the patterns were chosen on the annotated tissues of docs/benchmarks/domains.md.
+N_PATTERNS = 30
+# With more components for its cells, a small sample would have smooth patterns by chance.
 _CELLS_PER_COMPONENT, _FEWEST_COMPONENTS, _MOST_COMPONENTS = 16, 20, 100
 _NEAR_WIDTH = 0.4
 _SHRINKAGE = 0.6  # of the noise towards equal, independent genes, or a rare gene would count as much as a common one
@@ -43,27 +43,27 @@ RANKING_CELLS = 1000
 
 
 @dataclass(frozen=True)
-class Programs:
-    """Programs, strongest first."""
+class Patterns:
+    """Patterns, strongest first."""
 
     center: np.ndarray
     """Each gene's mean."""
     weights: np.ndarray
-    """Genes × programs, to turn expression into scores. These have a noise near 1, or less for a doubtful program."""
+    """Genes × patterns, to turn expression into scores. These have a noise near 1, or less for a doubtful pattern."""
     projections: np.ndarray
-    """Genes × fixed random directions. They keep distances in all genes, so show what the programs have never seen."""
+    """Genes × fixed random directions. They keep distances in all genes, so show what the patterns have never seen."""
     loadings: np.ndarray
-    """Genes × programs: the correlation of each gene with each program's scores."""
+    """Genes × patterns: the correlation of each gene with each pattern's scores."""
     eigenvalues: np.ndarray
-    """Each program's covariance between neighbours, over its noise."""
+    """Each pattern's covariance between neighbours, over its noise."""
     smoothing: float
     """The number of steps that the scores call for."""
     has_signal: bool
-    """Whether the genes, and the first program, stand well clear of chance."""
+    """Whether the genes, and the first pattern, stand well clear of chance."""
 
 
-def find_programs(tissue: SpatialExpression, count: int, threads: Threads, *, within_samples: bool = True) -> Programs:
-    """Learn up to `count` programs from a bounded number of cells, about each sample's mean or that of all."""
+def find_patterns(tissue: SpatialExpression, count: int, threads: Threads, *, within_samples: bool = True) -> Patterns:
+    """Learn up to `count` patterns from a bounded number of cells, about each sample's mean or that of all."""
     patches = Patches.of(tissue, within_samples=within_samples)
     values, graph, unit = patches.values, patches.graph, patches.unit
 
@@ -75,13 +75,13 @@ def find_programs(tissue: SpatialExpression, count: int, threads: Threads, *, wi
     noise_level = max(np.mean((variances - shared) * scales**2), 1e-6 * np.mean(variances * scales**2)) or 1.0
 
     n_components = np.clip(len(values) // _CELLS_PER_COMPONENT, _FEWEST_COMPONENTS, _MOST_COMPONENTS)
-    axes = principal_axes(
-        values, scales.astype(np.float32), max(int(n_components), count if count > N_PROGRAMS else 0), threads
-    )
+    n_components = max(int(n_components), count if count > N_PATTERNS else 0)
+    starts = np.argsort(patches.draws, kind="stable")
+    axes = principal_axes(values, scales.astype(np.float32), n_components, threads, starts=starts)
     components = project(values, axes, threads).astype(float)
 
-    # The variogram needs programs that favour no distance. The final ones are as local as the smoothing will be.
-    eigenvalues, rotation, _ = _autocorrelation_factors(components, graph, 1.0, noise_level, N_PROGRAMS)
+    # The variogram needs patterns that favour no distance. The final ones are as local as the smoothing will be.
+    eigenvalues, rotation, _ = _autocorrelation_factors(components, graph, 1.0, noise_level, N_PATTERNS)
     smoothing = choose_smoothing(clip_outliers(components @ rotation, graph, patches.samples), eigenvalues, graph)
     width = float(np.clip(smoothing, LIGHT_SMOOTHING, 1))
     eigenvalues, rotation, chance = _autocorrelation_factors(components, graph, width, noise_level, count)
@@ -89,8 +89,8 @@ def find_programs(tissue: SpatialExpression, count: int, threads: Threads, *, wi
     scores = (components @ rotation).astype(np.float32)
     spreads = np.outer(np.sqrt(variances), scores.std(axis=0))
     loadings = np.divide(values.T @ scores / len(values), spreads, out=np.zeros_like(spreads), where=spreads > 0)
-    signs = np.where((loadings**3).sum(axis=0) < 0, -1, 1)  # the genes that stand out go up with their program
-    return Programs(
+    signs = np.where((loadings**3).sum(axis=0) < 0, -1, 1)  # the genes that stand out go up with their pattern
+    return Patterns(
         center=patches.center,
         weights=axes @ rotation * signs / unit,
         projections=_random_projections(variances) / unit,
@@ -145,12 +145,13 @@ class Patches:
     """Near the genes' s.d., so that single precision will do for values of any size."""
     graph: NeighborGraph
     samples: np.ndarray
+    draws: np.ndarray
 
     @classmethod
     def of(cls, tissue: SpatialExpression, *, within_samples: bool) -> Patches:
         """All cells of a small tissue, and 6,000 to 12,000 of a large one: fewer, the more genes it has."""
         parts, n_cells = tissue.parts, int(np.clip(_MOST_VALUES // tissue.n_genes, _FEWEST_CELLS, _MOST_CELLS))
-        centers = _centers(tissue.orders, n_cells, sum(parts.gather(_count_pairs)))
+        centers = _centers(tissue, n_cells, sum(parts.gather(_count_pairs)))
         is_chosen = tissue.assemble(parts.gather(_with_neighbors, tissue.own_rows(centers)))[0]
         cells = tissue.cell_order[is_chosen[tissue.cell_order]]
         few = tissue.fetch(parts, SampleExpression.take, evenly_chosen([cells], _SCALING_CELLS)).astype(float)
@@ -164,17 +165,18 @@ class Patches:
                 for own, total in zip(values, sums, strict=True)
             )
         graph = NeighborGraph(sparse.csr_array(sparse.block_diag(graphs, format="csr")))
-        return cls(np.concatenate(values), center + unit * sum(sums) / len(cells), unit, graph, tissue.samples[cells])
+        center = center + unit * sum(sums) / len(cells)
+        return cls(np.concatenate(values), center, unit, graph, tissue.samples[cells], tissue.draws[cells])
 
 
-def _centers(orders: list[np.ndarray], n_cells: int, n_pairs: int) -> np.ndarray:
+def _centers(tissue: SpatialExpression, n_cells: int, n_pairs: int) -> np.ndarray:
     """Cells that make about `n_cells` with their neighbours, in a graph with `n_pairs` entries."""
-    n_all = sum(map(len, orders))
+    n_all = len(tissue.samples)
     if n_all <= n_cells:
-        return np.concatenate(orders)
+        return tissue.cell_order
     # Patches that fall at random cover 1 − exp(−x) of the tissue, where x is their summed share of it.
     summed_size = -np.log1p(-min(n_cells / n_all, 0.9)) * n_all
-    return evenly_chosen(orders, int(summed_size / (1 + n_pairs / n_all)))
+    return tissue.drawn(int(summed_size / (1 + n_pairs / n_all)))
 
 
 def _count_pairs(sample: SampleExpression) -> int:
@@ -205,9 +207,9 @@ def _centered(
 
 
 def most_variable(expression: Rows) -> np.ndarray:
-    """Whether each gene is finite, varies, and is among the `MOST_GENES` that vary most.
+    """Whether each gene varies, and is among the `MOST_GENES` that vary most. One that is not finite is, to be refused.
 
-    Space plays no part here: genes chosen for their autocorrelation would make smooth programs even from noise.
+    Space plays no part here: genes chosen for their autocorrelation would make smooth patterns even from noise.
     """
     n_cells, n_genes = expression.shape
     values = expression.detach(np.arange(n_cells)).scaled().matrix
@@ -215,9 +217,11 @@ def most_variable(expression: Rows) -> np.ndarray:
         if not isinstance(values, np.ndarray):
             values.sum_duplicates()
         variances = gene_moments(values).variances
-    variances = np.where(np.isfinite(variances), variances, 0)
+    is_finite = np.isfinite(variances)
+    variances = np.where(is_finite, variances, 0)
     cutoff = np.sort(variances)[-MOST_GENES - 1] if n_genes > MOST_GENES else 0
-    return variances > max(cutoff * (1 + 1e-5), 1e-9 * variances.max())  # ties go out together, whatever their order
+    # Ties go out together, whatever their order.
+    return ~is_finite | (variances > max(cutoff * (1 + 1e-5), 1e-9 * variances.max()))
 
 
 def gene_weights(autocorrelations: np.ndarray, n_cells: int) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""The default domains: gene programs are scored, smoothed, and clustered in all samples together.
+"""The default domains: patterns of genes are scored, smoothed, and clustered in all samples together.
 
 Nothing here depends on a seed, and whatever is learned is learned on a bounded number of cells.
 """
@@ -9,19 +9,21 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
+from scipy.optimize import linear_sum_assignment
 
-from stmn._compute import begin_stage, evenly_chosen
-from stmn._domains.clustering.merging import cluster, information_curve
-from stmn._domains.clustering.mixture import Points, one_hot
+from stmn._compute import begin_stage, slices
+from stmn._compute.block_sizes import TASK_CELLS
+from stmn._domains.clustering.mixture import SIZE_WEIGHT, Points, one_hot
+from stmn._domains.clustering.search import Search
 from stmn._domains.guided import learn_guide, some_marks
 from stmn._domains.model import confidence, votes
-from stmn._domains.programs.embedding import Embedding
-from stmn._domains.programs.smoothing import LIGHT_SMOOTHING
-from stmn._domains.programs.spatial_signal import N_PROGRAMS, find_programs
+from stmn._domains.patterns.embedding import Embedding
+from stmn._domains.patterns.smoothing import LIGHT_SMOOTHING
+from stmn._domains.patterns.spatial_signal import N_PATTERNS, find_patterns
 from stmn._domains.types import Curve, Domains, ordered_by_size, with_every_domain
 
 if TYPE_CHECKING:
-    from collections.abc import Callable
+    from collections.abc import Callable, Sequence
 
     from tqdm import tqdm
 
@@ -29,60 +31,71 @@ if TYPE_CHECKING:
     from stmn._compute.per_sample import PerSample
     from stmn._domains.clustering.mixture import Classifier
     from stmn._domains.guided import Guide, Marks, Places
-    from stmn._domains.programs.embedding import Alignment, EmbeddedSample
+    from stmn._domains.patterns.embedding import Alignment, EmbeddedSample
     from stmn._domains.spatial_expression import SpatialExpression
 
 _LEARNING_CELLS = 6000
-# Shares of a program's noise from cell to cell. What is left of that noise falls as one over the steps of smoothing.
+# Shares of a pattern's noise from cell to cell. What is left of that noise falls as one over the steps of smoothing.
 _OWN_RIDGE, _RIDGE_AFTER_ONE_STEP = 0.15, 0.01
-_NEGLIGIBLE_SPREAD = 0.01  # of the first program's
-_MOST_AUTOMATIC_DOMAINS = 24
+_NEGLIGIBLE_SPREAD = 0.01  # of the first pattern's
+LEVELS = {"coarse": 0.5, "fine": 2.0}
+"""Numbers of domains, as multiples of the automatic one."""
 _MOST_MARKS = 500  # of a region, among the cells that are learned from
 
 
-def domains_by_programs(
+def domains_by_patterns(
     tissue: SpatialExpression,
     *,
-    n_domains: int | None,
+    n_domains: int | str | None,
     n_components: int | None,
     smoothing: float | None,
-    groups: np.ndarray | None,
+    groupings: Sequence[np.ndarray],
     marks: Marks | None,
     with_embedding: bool,
     threads: Threads,
     bar: tqdm,
 ) -> Domains:
-    """Find domains that mean the same in every sample, and in each of the cells' `groups`. `None` is automatic.
+    """Find domains that mean the same in every sample, and in the groups of each of `groupings`. `None` is automatic.
 
     Only the cells that something is learned from are fetched from the samples. Without `with_embedding`, the result's
     embedding has no rows. With `marks`, the first domains are their regions.
     """
     begin_stage(bar, "Domains", 4)
-    programs = find_programs(tissue, n_components or N_PROGRAMS, threads)
-    is_between_samples = not programs.has_signal and bool(tissue.samples.any())
+    patterns = find_patterns(tissue, n_components or N_PATTERNS, threads)
+    is_between_samples = not patterns.has_signal and bool(tissue.samples.any())
     if is_between_samples:  # each sample may be one kind of tissue throughout, as the cores of a microarray can be
-        pooled = find_programs(tissue, n_components or N_PROGRAMS, threads, within_samples=False)
-        programs, is_between_samples = (pooled, True) if pooled.has_signal else (programs, False)
-    curves = [Curve("eigenvalue", "programs", programs.eigenvalues, count := len(programs.eigenvalues))]
+        pooled = find_patterns(tissue, n_components or N_PATTERNS, threads, within_samples=False)
+        patterns, is_between_samples = (pooled, True) if pooled.has_signal else (patterns, False)
+    curves = [Curve("eigenvalue", "programs", patterns.eigenvalues, count := len(patterns.eigenvalues))]
     bar.update()
     embedding = Embedding.of(
-        tissue, programs, programs.smoothing if smoothing is None else smoothing, groups, aligns=not is_between_samples
+        tissue,
+        patterns,
+        patterns.smoothing if smoothing is None else smoothing,
+        groupings,
+        aligns=not is_between_samples,
     )
     bar.update()
 
-    cells = evenly_chosen(tissue.orders, max(_LEARNING_CELLS, n_domains or 0))
+    cells = tissue.drawn(_LEARNING_CELLS)
     if marks is not None:
         cells = np.append(cells, some_marks(marks.regions, tissue.cell_order, _MOST_MARKS))
         cells = tissue.cell_order[np.isin(tissue.cell_order, cells)]
     scores = embedding.smoothed(cells)[:, :count]
     is_used = scores.std(axis=0) >= _NEGLIGIBLE_SPREAD * scores.std(axis=0).max()
     values = _clustered_values(scores, partial(embedding.around, cells), is_used, embedding.smoothing)
-    smoothed = Points(values, _RIDGE_AFTER_ONE_STEP / max(embedding.smoothing, LIGHT_SMOOTHING))
+    smoothed = Points(values, ridge := _RIDGE_AFTER_ONE_STEP / max(embedding.smoothing, LIGHT_SMOOTHING))
     own, n_named = Points(embedding.own(cells), _OWN_RIDGE), 0 if marks is None else marks.regions.max() + 1
-    if n_domains is None and n_named < 2:
-        curves.append(_choose_number(smoothed, own, has_signal=programs.has_signal))
-        n_domains = max(curves[-1].chosen, 2 * n_named)
-    learned, contradicted = cluster(smoothed, own, n_domains or n_named, threads), None
+    search, n_found = Search(smoothed, own), n_domains if isinstance(n_domains, int) else n_named
+    is_automatic = isinstance(n_domains, str) or (n_domains is None and n_named < 2)
+    if is_automatic:
+        peak = search.choose_number() if patterns.has_signal else 1
+        n_found = min(max(_at_level(peak, n_domains), n_named + (n_named == 1)), len(cells))
+    search.explore(n_found)
+    if is_automatic:
+        reason = "peak" if patterns.has_signal and n_found == peak else ""
+        curves.append(Curve("discounted information", "domains", search.curve(), n_found, reason=reason))
+    learned, contradicted = search.labels(n_found), None
     bar.update()
     if marks is None:
         shares = _votes(embedding, own.classifier(one_hot(learned)))
@@ -103,6 +116,8 @@ def domains_by_programs(
         found = np.where((marks.regions >= 0) & ~contradicted, marks.regions, found)
     found = with_every_domain(found, cells, learned)
     certainty[cells] = confidence(tissue.fetch(shares, np.take, cells, axis=0), found[cells])
+    if marks is None and (rivals := search.rivals(n_found, of_any_size=n_domains is None)):
+        certainty *= _support(embedding, Points(scores, ridge), learned, rivals, found)
     numbers = np.arange(found.max() + 1)
     if (is_free := found >= n_named).any():
         free_order = (np.cumsum(is_free) - 1)[tissue.cell_order[is_free[tissue.cell_order]]]
@@ -110,7 +125,7 @@ def domains_by_programs(
     labels = numbers[found]
     model = embedding.to_model(own.classifier(one_hot(numbers[learned])), cells, numbers[learned], smoothed=False)
     embedded = embedding.scores() if with_embedding else np.empty((0, count), dtype=np.float32)
-    return Domains(labels, certainty, embedded, curves, programs.loadings, programs.has_signal, model, contradicted)
+    return Domains(labels, certainty, embedded, curves, patterns.loadings, patterns.has_signal, model, contradicted)
 
 
 def _clustered_values(
@@ -154,9 +169,37 @@ def _winners(shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return labels, confidence(shares, labels)
 
 
-def _choose_number(smoothed: Points, own: Points, *, has_signal: bool) -> Curve:
-    """The curve peaks where one more domain would add less than half of what the others give on average."""
-    information = information_curve(smoothed, own, _MOST_AUTOMATIC_DOMAINS if has_signal else 1)
-    values = information / np.sqrt(np.arange(1, len(information) + 1))
-    reason = "peak" if has_signal else ""
-    return Curve("information / √domains", "domains", values, int(np.argmax(values)) + 1, reason=reason)
+def _at_level(automatic: int, level: object) -> int:
+    """The number of domains at one of `LEVELS`, or the automatic one. A tissue that has only one keeps it."""
+    return max(int(np.ceil(LEVELS[level] * automatic)), 2) if level in LEVELS and automatic > 1 else automatic
+
+
+def _support(
+    embedding: Embedding, scores: Points, learned: np.ndarray, rivals: list[tuple[float, np.ndarray]], found: np.ndarray
+) -> np.ndarray:
+    """For each cell, the odds of the divisions in which it keeps its label, as a share of those of all."""
+    n_domains, judges = learned.max() + 1, []
+    for odds, labels in rivals:
+        memberships = one_hot(np.unique(labels, return_inverse=True)[1])
+        parts, domains = linear_sum_assignment(memberships @ one_hot(learned).T, maximize=True)
+        as_domains = np.full(len(memberships), n_domains)  # a part that no domain is matched with has a new label
+        as_domains[parts] = domains
+        judges.append((odds, scores.classifier(memberships, size_weight=SIZE_WEIGHT), as_domains))
+    by_sample = (found[cells] for cells in embedding.tissue.cells)
+    support = embedding.parts.gather(_agreement, embedding.alignment.of_each_sample(), by_sample, judges=judges)
+    return embedding.tissue.assemble(support)[0]
+
+
+def _agreement(
+    part: EmbeddedSample,
+    alignment: Alignment,
+    labels: np.ndarray,
+    *,
+    judges: list[tuple[float, Classifier, np.ndarray]],
+) -> tuple[np.ndarray]:
+    support = np.ones(len(labels), dtype=np.float32)
+    for run in slices(len(labels), TASK_CELLS):
+        scores = alignment.apply(part.smoothed[run, : part.own.shape[1]].copy())
+        for odds, classifier, as_domains in judges:
+            support[run] += odds * (as_domains[classifier.labels(scores)] == labels[run])
+    return (support / (1 + sum(odds for odds, _, _ in judges)),)

@@ -1,0 +1,1 @@
+"""From expression to smoothed scores of patterns of genes, which are what is clustered."""
