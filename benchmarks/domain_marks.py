@@ -41,7 +41,6 @@ def draw_marks(adata: ad.AnnData, kind: str, rng: np.random.Generator) -> pd.Cat
 def measure(section: str, seeds: range) -> list[dict[str, object]]:
     """A record for each kind of marks and each seed."""
     adata = read_section(*section.split(":"))
-    stmn.tl.fit(adata, progress=False)
     stmn.tl.spectral_domains(adata, adata.obs["domain"].nunique(), key_added="unguided", progress=False)
     components, records = sc.pp.pca(adata.X, n_comps=20), []
     for kind in KINDS:

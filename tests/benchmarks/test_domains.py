@@ -2,7 +2,7 @@ import pandas as pd
 import pytest
 
 from benchmarks.domain_transfer import read_sections, transferred, without_a_region
-from benchmarks.domains import measure, sections_together
+from benchmarks.domains import across_patients, cohort, holding_still, measure, sections_together
 
 
 @pytest.mark.parametrize("section", ["dlpfc_151510", "starmap_mpfc:BZ14", "starmap_mpfc:BZ5"])
@@ -14,7 +14,26 @@ def test_domains_are_not_far_below_the_best_peer(shared, section):
 
 @pytest.mark.usefixtures("shared")
 def test_sections_share_their_labels_when_one_has_half_the_counts():
-    assert sections_together(seed=0, thinned="BZ5")["all cells"] > 0.82
+    assert sections_together("starmap_mpfc", 0, "BZ5")["ARI"] > 0.82
+
+
+@pytest.mark.usefixtures("shared")
+def test_the_sections_of_two_slides_share_the_regions_of_the_heart():
+    assert sections_together("st_fetal_heart", 0)["ARI"] > 0.5
+
+
+@pytest.mark.usefixtures("shared")
+def test_the_domains_of_a_tumour_hold_still():
+    found = holding_still("xenium_breast", 2)
+    assert found["least ARI"] > 0.9
+    assert found["flipped"] > 0.99
+
+
+@pytest.mark.usefixtures("shared")
+def test_shared_domains_of_a_cohort_are_not_its_patients():
+    found = across_patients(cohort(2), None, "patient")
+    assert found["ARI with the patients"] < 0.1
+    assert found["a patient's largest domain"] < 0.9
 
 
 def test_a_baseline_gives_its_reference_score(shared):

@@ -107,10 +107,10 @@ def test_patches_are_about_as_large_as_asked_and_keep_most_neighbours(tissue, sa
 
 
 @pytest.mark.parametrize("container", [np.asarray, sparse.csr_matrix])
-def test_the_most_variable_genes_are_finite_and_not_constant(container, monkeypatch):
+def test_the_most_variable_genes_are_not_constant_and_include_those_to_be_refused(container, monkeypatch):
     values = np.random.default_rng(0).normal(size=(200, 6)) * [1, 9, 0, 3, 5, 0.1]
     values[7, 1] = np.nan
     rows = Rows(container(values), np.arange(6))
-    assert spatial_signal.most_variable(rows).tolist() == [True, False, False, True, True, True]
+    assert spatial_signal.most_variable(rows).tolist() == [True, True, False, True, True, True]
     monkeypatch.setattr(spatial_signal, "MOST_GENES", 2)
-    assert np.flatnonzero(spatial_signal.most_variable(rows)).tolist() == [3, 4]
+    assert np.flatnonzero(spatial_signal.most_variable(rows)).tolist() == [1, 3, 4]

@@ -58,6 +58,35 @@ def test_cortical_layers_are_shared_between_light_and_dark(shared):
     assert least_share_of_a_condition(adata) > 0.25
 
 
+def tumours(n_sections):
+    """Five patients with stroma, immune tissue and a tumour of their own, and a large effect of each on all genes."""
+    rng, sections = np.random.default_rng(0), []
+    shared = rng.normal(size=(3, 60))
+    for patient in range(5):
+        means = shared + 3 * rng.normal(size=60) + np.outer([1, 0, 0], 2 * rng.normal(size=60))
+        for _ in range(n_sections):
+            section = stripes(200, n_genes=60, seed=len(sections))
+            section.X = means[section.obs["domain"]] + rng.normal(size=section.shape)
+            section.obs["patient"], section.obs["condition"] = f"P{patient}", str(patient % 2)
+            sections.append(section)
+    return joined(*sections)
+
+
+@pytest.mark.parametrize(("n_sections", "shared_across"), [(1, "patient"), (3, ["patient", "condition"])])
+def test_the_tumours_of_a_cohort_get_one_label(n_sections, shared_across, tmp_path):
+    adata = tumours(n_sections)
+    stmn.tl.spectral_domains(adata, library_key="sample", shared_across=shared_across)
+    assert accuracy(adata) > 0.75
+    assert adjusted_rand_score(adata.obs["patient"], adata.obs["stmn_domain"]) < 0.05
+    adata.write_h5ad(tmp_path / "cohort.h5ad")
+    stmn.pl.domains(ad.read_h5ad(tmp_path / "cohort.h5ad"), show=False)
+
+
+def test_sections_in_one_colour_get_a_warning():
+    with pytest.warns(UserWarning, match="One domain fills nearly all of .* `shared_across`"):
+        stmn.tl.spectral_domains(tumours(3), 3, library_key="sample")
+
+
 @pytest.fixture(scope="module")
 def nested():
     """Three stripes. The first is in two halves, which differ faintly."""

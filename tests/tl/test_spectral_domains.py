@@ -51,6 +51,65 @@ def test_noise_is_one_domain_and_gets_a_warning(n_cells, n_genes, rate):
         assert adata.obs["stmn_domain"].nunique() == expected
 
 
+def test_a_coarse_and_a_fine_answer_lie_on_either_side_of_the_automatic_one():
+    adata = stripes(1000, n_stripes=4)
+    for level, expected in (("coarse", 2), (None, 4), ("fine", 8)):
+        stmn.tl.spectral_domains(adata, level)
+        assert adata.obs["stmn_domain"].nunique() == adata.uns["stmn_domain"]["params"]["n_domains"] == expected
+
+
+def test_confidence_falls_throughout_a_domain_that_barely_earns_its_place():
+    """Of three stripes, the first two differ by more and more, until they are two domains and then clearly so."""
+    adata = stripes(900, effect=0)
+    stripe, noise, seen = adata.obs["domain"].to_numpy()[:, None], adata.X.copy(), []
+    for effect in np.linspace(0.4, 1.6, 13):
+        adata.X = noise + np.where(np.arange(adata.n_vars) < 10, 1.5 * (stripe == 2), effect * (stripe == 0))
+        stmn.tl.spectral_domains(adata, smoothing=2)
+        least = adata.obs.groupby("domain")["stmn_domain_confidence"].median().min()
+        seen.append((adata.obs["stmn_domain"].nunique(), least))
+    numbers, confidences = np.array(seen).T
+    assert (numbers[0], numbers[-1]) == (2, 3)
+    assert confidences[np.argmax(numbers == 3) + np.array([-1, 0])].min() < 0.85
+    assert confidences[[0, -1]].min() > 0.9
+
+
+def test_no_fit_is_needed_and_none_changes_the_labels(normalized, tmp_path):
+    adata = normalized.copy()
+    adata.layers["logs"], adata.obsm["xy"] = adata.X.copy(), adata.obsm.pop("spatial")
+    adata.X = None
+    stmn.tl.spectral_domains(adata, library_key="sample", layer="logs", spatial_key="xy")
+    stmn.tl.fit(normalized, library_key="sample", n_neighbors=11)
+    stmn.tl.spectral_domains(normalized)
+    assert adata.obs["stmn_domain"].equals(normalized.obs["stmn_domain"])
+
+    adata.write_h5ad(tmp_path / "domains.h5ad")
+    saved, new = ad.read_h5ad(tmp_path / "domains.h5ad"), normalized.copy()
+    assert len(stmn.pl.domains(saved, show=False)) == 2
+    stmn.tl.transfer_domains(new, saved, library_key="sample")
+    assert (new.obs["stmn_domain"] == saved.obs["stmn_domain"]).mean() > 0.95
+    stmn.tl.fit(saved, library_key="sample", layer="logs", spatial_key="xy")
+    assert "stmn_domain" in saved.obs
+
+
+def test_named_input_sets_the_fit_aside_unless_it_has_covariates():
+    adata = stripes(300)
+    adata.obs["depth"] = np.linspace(0, 1, adata.n_obs)
+    stmn.tl.fit(adata)
+    stmn.tl.spectral_domains(adata, 3, mask_var=adata.var_names[:5])
+    assert list(stmn.get.programs(adata).index) == list(adata.var_names[:5])
+    stmn.tl.fit(adata, covariates="depth")
+    with pytest.raises(ValueError, match="covariates needs the fit's own input"):
+        stmn.tl.spectral_domains(adata, 3, mask_var=adata.var_names[:5])
+
+
+@pytest.mark.parametrize("n_genes", [20, 400])
+def test_a_gene_with_gaps_is_named_without_a_fit(n_genes):
+    adata = stripes(200, n_genes=n_genes)
+    adata.X[5, 7] = np.nan
+    with pytest.raises(ValueError, match="NaN.*'7'"):
+        stmn.tl.spectral_domains(adata, 3)
+
+
 def test_a_weak_signal_is_smoothed_further():
     adata = stripes(4000, effect=0.1)
     domains_of(adata, 3)
@@ -112,6 +171,7 @@ def test_labels_match_between_samples_with_a_batch_effect_and_a_missing_domain()
 
 
 @pytest.mark.filterwarnings("ignore:The expression shows no spatial signal within samples")
+@pytest.mark.filterwarnings("ignore:One domain fills")
 def test_fields_of_view_that_each_hold_one_domain_stay_apart():
     adata = stripes(1500)
     adata.obs["field"] = 3 * adata.obs["domain"] + (3 * adata.obsm["spatial"][:, 1]).astype(int)
@@ -239,6 +299,9 @@ def test_a_rerun_replaces_its_own_key_and_leaves_another(fitted):
     [
         ({"n_domains": 0}, ValueError, "between 1 and 200"),
         ({"n_domains": 2.5}, TypeError, "whole number"),
+        ({"n_domains": "many"}, TypeError, "'coarse', 'fine'"),
+        ({"n_domains": "fine", "method": "laplacian"}, ValueError, "Give a number"),
+        ({"mask_var": ["0", "1"], "method": "laplacian"}, ValueError, "the fit's own input"),
         ({"n_domains": 51}, ValueError, "only 50 cells"),
         ({"n_components": 0}, ValueError, "n_components"),
         ({"smoothing": -1}, ValueError, "'auto' or a number"),

@@ -13,8 +13,9 @@ from scipy.optimize import linear_sum_assignment
 
 from stmn._compute import begin_stage, slices
 from stmn._compute.block_sizes import TASK_CELLS
+from stmn._domains.clustering.merging import Clustering, cluster
 from stmn._domains.clustering.mixture import SIZE_WEIGHT, Points, one_hot
-from stmn._domains.clustering.search import Search
+from stmn._domains.clustering.search import best_division
 from stmn._domains.guided import learn_guide, some_marks
 from stmn._domains.model import confidence, votes
 from stmn._domains.patterns.embedding import Embedding
@@ -86,16 +87,14 @@ def domains_by_patterns(
     values = _clustered_values(scores, partial(embedding.around, cells), is_used, embedding.smoothing)
     smoothed = Points(values, ridge := _RIDGE_AFTER_ONE_STEP / max(embedding.smoothing, LIGHT_SMOOTHING))
     own, n_named = Points(embedding.own(cells), _OWN_RIDGE), 0 if marks is None else marks.regions.max() + 1
-    search, n_found = Search(smoothed, own), n_domains if isinstance(n_domains, int) else n_named
-    is_automatic = isinstance(n_domains, str) or (n_domains is None and n_named < 2)
-    if is_automatic:
-        peak = search.choose_number() if patterns.has_signal else 1
-        n_found = min(max(_at_level(peak, n_domains), n_named + (n_named == 1)), len(cells))
-    search.explore(n_found)
-    if is_automatic:
-        reason = "peak" if patterns.has_signal and n_found == peak else ""
-        curves.append(Curve("discounted information", "domains", search.curve(), n_found, reason=reason))
-    learned, contradicted = search.labels(n_found), None
+    if isinstance(n_domains, int) or (n_domains is None and n_named > 1):
+        learned, rivals = cluster(smoothed, own, n_domains or n_named, threads)
+    else:
+        (learned, rivals), curve = _automatic(
+            smoothed, own, n_domains, n_named, threads, has_signal=patterns.has_signal
+        )
+        curves += curve
+    contradicted = None
     bar.update()
     if marks is None:
         shares = _votes(embedding, own.classifier(one_hot(learned)))
@@ -116,7 +115,7 @@ def domains_by_patterns(
         found = np.where((marks.regions >= 0) & ~contradicted, marks.regions, found)
     found = with_every_domain(found, cells, learned)
     certainty[cells] = confidence(tissue.fetch(shares, np.take, cells, axis=0), found[cells])
-    if marks is None and (rivals := search.rivals(n_found, of_any_size=n_domains is None)):
+    if marks is None and rivals:
         certainty *= _support(embedding, Points(scores, ridge), learned, rivals, found)
     numbers = np.arange(found.max() + 1)
     if (is_free := found >= n_named).any():
@@ -169,9 +168,17 @@ def _winners(shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return labels, confidence(shares, labels)
 
 
-def _at_level(automatic: int, level: object) -> int:
-    """The number of domains at one of `LEVELS`, or the automatic one. A tissue that has only one keeps it."""
-    return max(int(np.ceil(LEVELS[level] * automatic)), 2) if level in LEVELS and automatic > 1 else automatic
+def _automatic(
+    smoothed: Points, own: Points, level: str | None, n_named: int, threads: Threads, *, has_signal: bool
+) -> tuple[Clustering, list[Curve]]:
+    """The domains at one of `LEVELS`, or else the automatic ones with the curve that their number is read from."""
+    found, worths = best_division(smoothed, own) if has_signal else (cluster(smoothed, own, 1, threads), np.zeros(1))
+    peak = int(found.labels.max()) + 1
+    wanted = peak if level is None or peak == 1 else max(int(np.ceil(LEVELS[level] * peak)), 2)
+    wanted = min(max(wanted, 2 if n_named == 1 else n_named), len(own.values))
+    if wanted != peak:
+        return cluster(smoothed, own, wanted, threads), []
+    return found, [Curve("discounted information", "domains", worths, peak, reason="peak" if has_signal else "")]
 
 
 def _support(

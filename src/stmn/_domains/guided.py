@@ -20,8 +20,8 @@ from scipy.special import softmax
 
 from stmn._compute import evenly_chosen, slices, split_by_sample
 from stmn._compute.block_sizes import TASK_VALUES
+from stmn._domains.clustering.merging import information
 from stmn._domains.clustering.mixture import SIZE_WEIGHT, Classifier, one_hot
-from stmn._domains.clustering.search import information
 from stmn._domains.model import votes
 from stmn._geometry.graph import typical_distance
 

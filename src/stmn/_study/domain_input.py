@@ -132,9 +132,10 @@ class Reference:
     def read(cls, dataset: Dataset, labels: str, fit_key: str, threads: Threads, *, as_is: bool) -> Reference:
         """Take the input of the fit, or else of the domains. Unless `as_is`, counts are recognised anew."""
         adata = dataset.adata
-        found = sorted(result_keys(adata, DOMAINS), key=lambda key: key != labels)
-        if fit_key == FIT.key and fit_key not in adata.uns and found and "programs" in adata.uns[found[0]]:
-            source, genes, is_free = read_input(adata, found[0]).source, read_patterns(adata, found[0]).index, False
+        found = [key for key in result_keys(adata, DOMAINS) if "fit_key" not in adata.uns[key]]
+        if found and fit_key == FIT.key and fit_key not in adata.uns:
+            key = labels if labels in found else found[0]
+            source, genes, is_free = read_input(adata, key).source, read_patterns(adata, key).index, False
         else:
             try:
                 fit = read_gene_fit(adata, fit_key)

@@ -1,10 +1,7 @@
-"""The search for the division of a tissue that says most about its cells.
+"""The number of domains, and the division into so many that says most about the cells.
 
-Clusters are drawn on smoothed scores, but judged by what they say about the cells' own scores. Smoothing makes
-gradients, and halos along borders, look like clusters, and these say little about a single cell.
-
-Where a single descent ends is decided by a few cells. So the best division of each size is split and merged until
-none improves, and the best of them all hardly moves when cells are dropped.
+Where one descent by merges ends is decided by a few cells, and so would be the number that is read from it. So the best
+division of each size is split and merged until none improves. The best of them all hardly moves when cells are dropped.
 """
 
 from __future__ import annotations
@@ -12,158 +9,111 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from scipy.spatial.distance import pdist
 
-from stmn._domains.clustering.mixture import bisect, one_hot, principal_cut
-from stmn._domains.types import with_every_domain
+from stmn._domains.clustering.merging import BALANCE, Clustering, information, merged, merged_down
+from stmn._domains.clustering.mixture import bisect, principal_cut
 
 if TYPE_CHECKING:
     from stmn._domains.clustering.mixture import Points
 
-_MOST_AUTOMATIC_DOMAINS = 24
+_MOST_DOMAINS = 24
 # These were chosen on the tissues of docs/benchmarks/domains.md, and on copies that lack 1% of the cells.
-_BALANCE = 0.007  # nats per cell for each e-fold of a domain's size, so that a speck needs more to count as a domain
 _PRICE = 0.01  # the share of the information that a domain costs. It tilts a curve whose top is otherwise flat.
-_SPARE = 4  # how far the search goes beyond the number that is wanted
+_SPARE = 4  # how far the search goes beyond the best number
 _LEAST_GAIN = 0.001  # a division whose merit is within this share of another's is taken for the same one
-_CLOSE = 0.02  # a rival counts e times less for each such share of the merit by which it lost
-_ROUNDS, _ROUGH_ROUNDS, _MOST_SWEEPS, _MOST_RIVALS = 12, 4, 3, 6  # they bound the time
+_CLOSE = 0.02  # a rival's odds fall e-fold for each such share by which it lost
+_ROUNDS, _MOST_SWEEPS, _MOST_RIVALS = 12, 3, 6  # they bound the time
 
 
-class Division(NamedTuple):
-    """One way to label the cells."""
-
-    merit: float
-    """The `information`, less a penalty on small domains."""
+class _Division(NamedTuple):
     information: float
-    n_domains: int
+    merit: float
+    """The information, less the penalty on small domains."""
+    size: int
     labels: np.ndarray
 
     @property
     def worth(self) -> float:
-        """The information, discounted for the number of domains."""
-        return max(self.information, 0) / np.sqrt(self.n_domains) * np.exp(-_PRICE * self.n_domains)
+        """It peaks where one more domain would add little over half of what the others give on average."""
+        return max(self.information, 0) / np.sqrt(self.size) * np.exp(-_PRICE * self.size)
 
 
-class Search:
+def best_division(smoothed: Points, own: Points) -> tuple[Clustering, np.ndarray]:
+    """The division of the greatest worth, and the best worth of one domain, of two, and so on."""
+    search, top = _Search(smoothed, own), 1
+    while top < search.reach():
+        while top < search.reach():
+            search.move(top, +1)
+            top += 1
+        search.descend(top)
+        for _ in range(_MOST_SWEEPS):
+            for size in range(top, 2, -1):
+                search.move(size, -1)
+            for size in range(1, top):
+                search.move(size, +1)
+    labels = np.unique(search.winner().labels, return_inverse=True)[1]
+    return Clustering(labels, search.rivals()), np.array([search.best[size].worth for size in range(1, top + 1)])
+
+
+class _Search:
     """The divisions that have been tried so far."""
 
     def __init__(self, smoothed: Points, own: Points) -> None:
         self._smoothed, self._own, self._n_cells = smoothed, own, len(own.values)
-        self._tried: list[Division] = []
-        self._best: dict[int, Division] = {}
+        self.best: dict[int, _Division] = {}
+        self._tried: list[_Division] = []
         self._memberships: dict[int, np.ndarray] = {}
         self._merits_when_moved: dict[tuple[int, int], float] = {}
         self._try(np.ones((1, self._n_cells)))
 
-    def choose_number(self) -> int:
-        """The number of domains of the greatest `worth`."""
-        top = 1
-        while top < min(self._peak() + _SPARE, self._n_cells):
-            while top < min(self._peak() + _SPARE, self._n_cells):
-                self._move(top, +1)
-                top += 1
-            self._descend(top, 1)
-            self._sweep(1, top)
-        return self._peak()
+    def winner(self) -> _Division:
+        return max((best for size, best in self.best.items() if size <= _MOST_DOMAINS), key=lambda best: best.worth)
 
-    def explore(self, n_domains: int) -> None:
-        """Search for this number of domains, from a single one if that is not too far."""
-        top = min(n_domains + _SPARE, self._n_cells)
-        bottom = 1 if n_domains <= 2 * _MOST_AUTOMATIC_DOMAINS else n_domains - _SPARE
-        if n_domains > 1 and top not in self._best:
-            for size in range(bottom, top):
-                self._move(size, +1)
-            self._descend(top, bottom)
-            self._sweep(bottom, top)
+    def reach(self) -> int:
+        """The largest size that is worth trying."""
+        return min(self.winner().size + _SPARE, self._n_cells)
 
-    def labels(self, n_domains: int) -> np.ndarray:
-        """Those of the best division into exactly this many domains."""
-        labels = self._best[n_domains].labels.astype(np.int64)
-        if len(np.unique(labels)) == n_domains:
-            return labels
-        # More were asked for than the mixture keeps.
-        return with_every_domain(labels, np.arange(self._n_cells), bisect(self._smoothed.values, n_domains)[-1])
-
-    def curve(self) -> np.ndarray:
-        """The `worth` of one domain, of two, and so on."""
-        return np.array([self._best[size].worth for size in sorted(self._best)])
-
-    def rivals(self, n_domains: int, *, of_any_size: bool) -> list[tuple[float, np.ndarray]]:
-        """The divisions that came close to the best one, each with the odds that it would win in its place."""
-        best = self._best[n_domains]
-        others = [(_lag(own.worth, best.worth), own) for own in self._best.values() if of_any_size]
-        others += [(_lag(own.merit, best.merit), own) for own in self._tried if own.n_domains == n_domains]
-        rivals: list[tuple[float, np.ndarray]] = []
-        last = {n_domains: 0.0}
-        for lag, own in sorted(others, key=lambda other: other[0]):
-            if lag < 3 * _CLOSE and lag > last.get(own.n_domains, -1) + _LEAST_GAIN:
-                last[own.n_domains] = lag
-                rivals.append((float(np.exp(-lag / _CLOSE)), own.labels))
-        return rivals[:_MOST_RIVALS]
-
-    def _peak(self) -> int:
-        return max((size for size in self._best if size <= _MOST_AUTOMATIC_DOMAINS), key=lambda n: self._best[n].worth)
-
-    def _try(self, memberships: np.ndarray, n_rounds: int = _ROUNDS) -> np.ndarray:
-        """Refine a division, and keep it if it is the best of its size."""
-        memberships, size = self._smoothed.refine(memberships, n_rounds), len(memberships)
-        found = information(self._own, memberships)
-        merit = found + _BALANCE * float(np.log(memberships.mean(axis=1)).sum())
-        self._tried.append(Division(merit, found, size, memberships.argmax(axis=0).astype(np.uint8)))
-        if size not in self._best or merit > self._best[size].merit:
-            self._best[size], self._memberships[size] = self._tried[-1], memberships
-        return memberships
-
-    def _move(self, size: int, step: int) -> None:
+    def move(self, size: int, step: int) -> None:
         """Try the best split or merge of the best division of this size, unless that has been tried."""
-        if size not in self._best:
-            return
-        merit, earlier = self._best[size].merit, self._merits_when_moved.get((size, step))
+        merit, earlier = self.best[size].merit, self._merits_when_moved.get((size, step))
         if earlier is None or _lag(earlier, merit) > _LEAST_GAIN:
             self._merits_when_moved[size, step] = merit
             memberships = self._memberships[size]
-            self._try(_split(self._smoothed, self._own, memberships) if step > 0 else _merged(self._own, memberships))
+            self._try(_split(self._smoothed, self._own, memberships) if step > 0 else merged(self._own, memberships))
 
-    def _descend(self, top: int, bottom: int) -> None:
-        """Merge down from many clusters that owe nothing to the divisions so far."""
-        memberships = one_hot(bisect(self._smoothed.values, min(top + _SPARE, self._n_cells))[-1])
-        while len(memberships) > top:
-            memberships = _merged(self._own, self._smoothed.refine(memberships, _ROUGH_ROUNDS))
-        while len(memberships) > max(bottom, 2):
-            memberships = _merged(self._own, self._try(memberships))
-        self._try(memberships)
+    def descend(self, top: int) -> None:
+        """Try each size from `top` down, starting from clusters that owe nothing to the divisions so far."""
+        start = bisect(self._smoothed.values, min(top + _SPARE, self._n_cells))[-1]
+        memberships = self._try(merged_down(self._smoothed, self._own, start, top))
+        while len(memberships) > 2:
+            memberships = self._try(merged(self._own, memberships))
 
-    def _sweep(self, bottom: int, top: int) -> None:
-        for _ in range(_MOST_SWEEPS):
-            for size in range(top, max(bottom, 2), -1):
-                self._move(size, -1)
-            for size in range(bottom, top):
-                self._move(size, +1)
+    def rivals(self) -> list[tuple[float, np.ndarray]]:
+        """The divisions that came close to the winner, each with the odds that it would win on other cells."""
+        winner, rivals = self.winner(), []
+        others = [(_lag(best.worth, winner.worth), best) for best in self.best.values()]
+        others += [(_lag(other.merit, winner.merit), other) for other in self._tried if other.size == winner.size]
+        last_lags = {winner.size: 0.0}
+        for lag, other in sorted(others, key=lambda pair: pair[0]):
+            if last_lags.get(other.size, -np.inf) + _LEAST_GAIN < lag < 3 * _CLOSE:
+                last_lags[other.size] = lag
+                rivals.append((float(np.exp(-max(lag, 0) / _CLOSE)), other.labels))
+        return rivals[:_MOST_RIVALS]
 
-
-def information(own: Points, memberships: np.ndarray) -> float:
-    """What knowing its domain says about a cell's own scores, in nats."""
-    shares, means, within = own.moments(memberships)
-    centered = means - shares @ means
-    return float(np.linalg.slogdet(within + centered.T * shares @ centered)[1] - np.linalg.slogdet(within)[1]) / 2
+    def _try(self, memberships: np.ndarray) -> np.ndarray:
+        """Refine a division, and keep it if it is the best of its size."""
+        memberships, size = self._smoothed.refine(memberships, _ROUNDS), len(memberships)
+        found = information(self._own, memberships)
+        merit = found + BALANCE * float(np.log(memberships.mean(axis=1)).sum())
+        self._tried.append(_Division(found, merit, size, memberships.argmax(axis=0).astype(np.uint8)))
+        if size not in self.best or merit > self.best[size].merit:
+            self.best[size], self._memberships[size] = self._tried[-1], memberships
+        return memberships
 
 
 def _lag(value: float, best: float) -> float:
     """The share by which a value falls short."""
     return (best - value) / max(abs(best), 1e-12)
-
-
-def _merged(own: Points, memberships: np.ndarray) -> np.ndarray:
-    """The memberships after the merge that loses least merit. It is a rank-one change of the covariance within."""
-    shares, means, within = own.moments(memberships)
-    separations = pdist(np.linalg.solve(np.linalg.cholesky(within), means.T).T, "sqeuclidean")
-    first, second = np.triu_indices(len(shares), 1)
-    sizes = shares[first] * shares[second] / (shares[first] + shares[second])
-    pair = np.argmin(np.log1p(sizes * separations) / 2 + _BALANCE * np.log(sizes))
-    joined = np.delete(memberships, second[pair], axis=0)
-    joined[first[pair]] += memberships[second[pair]]
-    return joined
 
 
 def _split(smoothed: Points, own: Points, memberships: np.ndarray) -> np.ndarray:
@@ -174,7 +124,7 @@ def _split(smoothed: Points, own: Points, memberships: np.ndarray) -> np.ndarray
         _, kept, moved = principal_cut(smoothed.values, np.flatnonzero(labels == label))
         gap = own.values[kept].mean(axis=0) - own.values[moved].mean(axis=0)
         size = len(kept) * len(moved) / (len(kept) + len(moved)) / len(labels)
-        return _BALANCE * np.log(size) - np.log(max(1 - size * gap @ precision @ gap, 1e-3)) / 2, label, moved
+        return BALANCE * np.log(size) - np.log(max(1 - size * gap @ precision @ gap, 1e-3)) / 2, label, moved
 
     _, label, moved = max(map(cut, np.flatnonzero(np.bincount(labels) > 1)), key=lambda found: found[0])
     parted = np.vstack([memberships, np.zeros_like(memberships[:1])])

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
 from stmn._compute import evenly_chosen, split_by_sample
 from stmn._geometry.frame import evenly_spread
@@ -21,18 +21,21 @@ from stmn._geometry.frame import evenly_spread
 if TYPE_CHECKING:
     from collections.abc import Callable, Sequence
 
+    GapFinder = Callable[[np.ndarray, np.ndarray], np.ndarray]
+
 # Scores are in units of their noise from cell to cell, and so are the constants. Those after the first two were set by
 # trial on the sections and cohorts of docs/benchmarks/domains.md and on simulated layers, and are not derived.
 _MOST_POINTS, _BATCH_POINTS = 1400, 1200
 _N_ROUNDS = 30  # a limit on time: most searches settle sooner
 _STEP = 0.75  # every sample moves at once, so whole steps would overshoot
 _SETTLED = 0.01  # a change of a score that is far below its noise
-_FAR_PAIR = 2.0  # a pair at this multiple of the median squared distance counts a quarter as much as the nearest
+_REACH = 0.1  # two samples whose pairs are this share of a sample's variance apart count a quarter as much as twins
 _OFFSET_PENALTY = 0.1  # on a squared shift, so that of two shifts that fit about as well the smaller wins
 _N_SHRINKING_ROUNDS, _NEAR_SHARE = 8, 0.05  # neighbours are the nearest twentieth of the other groups' points
 # A direction in which partners differ by this mean square is shrunk by √2 in a round.
 _TOLERATED_GAP, _TOLERATED_TRANSPORT = 0.2, 1.0
 _APART = 0.25  # of the variance, between groups. Sections of a brain or a heart have under 0.2, and tumours over 0.3.
+_LEAST_VARIANCE = 0.02
 _BLUR, _N_TRANSPORT_ROUNDS = 0.1, 10  # the first is a share of the mean squared distance
 
 
@@ -102,6 +105,7 @@ def _mutual_offsets(by_sample: list[np.ndarray], n_matched: int) -> np.ndarray:
     points, sizes = np.vstack(by_sample), np.array([len(own) for own in by_sample])
     samples, ends = np.repeat(np.arange(len(sizes)), sizes), np.cumsum(sizes)
     offsets, everyone = np.zeros((len(sizes), points.shape[1])), np.arange(len(points))
+    reach = _REACH * max(float(sizes @ [own[:, :n_matched].var(axis=0).sum() for own in by_sample]) / len(points), 1e-3)
     for _ in range(_N_ROUNDS):
         moved = points - offsets[samples]
         distances = _squared_distances(moved[:, :n_matched], moved[:, :n_matched])
@@ -110,8 +114,9 @@ def _mutual_offsets(by_sample: list[np.ndarray], n_matched: int) -> np.ndarray:
         is_mutual = nearest[nearest, samples[:, None]] == everyone[:, None]
         is_mutual[everyone, samples] = False
         first, second = is_mutual.nonzero()[0], nearest[is_mutual]
-        gaps = np.maximum(distances[first, second], 1e-12)
-        weights = (1 + gaps / (_FAR_PAIR * max(np.median(gaps), 1e-3))) ** -2.0 if len(gaps) else gaps
+        links = samples[first] * len(sizes) + samples[second]
+        gaps = np.bincount(links, distances[first, second])[links] / np.bincount(links)[links]
+        weights = (1 + np.maximum(gaps, 0) / reach) ** -2.0
         pairs = sparse.csr_array((weights, (samples[first], np.arange(len(first)))), shape=(len(sizes), len(first)))
         change = _STEP * (pairs @ (moved[first] - moved[second])) / np.maximum(pairs.sum(axis=1), 1e-30)[:, None]
         offsets += change
@@ -148,40 +153,48 @@ def _across_groups(points: np.ndarray, samples: np.ndarray, groups: np.ndarray, 
 
     Groups that overlap are matched by mutual neighbours. A region of one group alone has no such partners, since the
     points nearest to it have nearer ones, so it stays apart. Groups that lie apart as wholes, as tumours do, have no
-    true neighbours. They are centred, and then every point must find partners.
+    true neighbours. They are centred, every point must find partners, and only what these share is kept.
     """
     means = _means(points, groups)[groups]
+    few = evenly_chosen(split_by_sample(groups), _MOST_POINTS)
     if means[:, :n_matched].var(axis=0).sum() <= _APART * points[:, :n_matched].var(axis=0).sum():
-        transform = _shrinking(points[:, :n_matched], groups, _local_gaps, _TOLERATED_GAP)
+        transform = _shrinking(points[few, :n_matched], groups[few], _local_gaps, _TOLERATED_GAP)
         mapped = Alignment(transform, np.empty(0)).mapped(points.copy())
         return Alignment(transform, sample_offsets(mapped, samples, n_matched))
     centering = Alignment(None, _means(means, samples))
     centered = centering.apply(points.copy(), samples)
-    transform = _shrinking(centered[:, :n_matched], groups, _transport_gaps, _TOLERATED_TRANSPORT)
-    mapped = Alignment(transform, np.empty(0)).mapped(centered)
-    # Centring hides that one section is mostly tumour and another mostly stroma. Mutual neighbours restore that, but
-    # some of the patients' own differences with it, so they are followed halfway.
-    return centering.then(Alignment(transform, _means(sample_offsets(mapped, groups, n_matched)[groups], samples) / 2))
+    transform = _shrinking(centered[few, :n_matched], groups[few], _transport_gaps, _TOLERATED_TRANSPORT)
+    transform = transform @ _shared_part(centered[few, :n_matched] @ transform, groups[few])
+    # Centring hides that one section is mostly tumour and another mostly stroma. Mutual neighbours restore some of it.
+    offsets = sample_offsets(Alignment(transform, np.empty(0)).mapped(centered), groups, n_matched)
+    return centering.then(Alignment(transform, _means(offsets[groups], samples)))
 
 
 def _means(points: np.ndarray, labels: np.ndarray) -> np.ndarray:
     return np.array([points[own].mean(axis=0) for own in split_by_sample(labels)])
 
 
-def _shrinking(
-    points: np.ndarray, groups: np.ndarray, find_gaps: Callable[[np.ndarray, np.ndarray], np.ndarray], tolerated: float
-) -> np.ndarray:
+def _shrinking(points: np.ndarray, groups: np.ndarray, find_gaps: GapFinder, tolerated: float) -> np.ndarray:
     """A linear map that shrinks the directions in which points differ from their partners in the other groups."""
-    if len(points) > _MOST_POINTS:
-        cells = evenly_chosen(split_by_sample(groups), _BATCH_POINTS)
-        points, groups = points[cells], groups[cells]
     transform = np.eye(points.shape[1])
     for _ in range(_N_SHRINKING_ROUNDS):
-        moved = points @ transform
-        gaps = np.vstack([find_gaps(moved[own], np.delete(moved, own, axis=0)) for own in split_by_sample(groups)])
-        spreads, directions = np.linalg.eigh(gaps.T @ gaps / len(gaps))
+        spreads, directions = np.linalg.eigh(_gap_covariance(points @ transform, groups, find_gaps))
         transform = transform @ (directions / np.sqrt(1 + np.maximum(spreads, 0) / tolerated)) @ directions.T
     return transform
+
+
+def _shared_part(points: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    """A linear map that leaves each direction the share of its variance that partners in other groups have too."""
+    ridge = _LEAST_VARIANCE * np.eye(points.shape[1])
+    gaps, total = _gap_covariance(points, groups, _transport_gaps), np.atleast_2d(np.cov(points.T))
+    unshared, directions = linalg.eigh(gaps + ridge, total + ridge)
+    shares = np.maximum(1 - unshared, 1e-6)
+    return directions * np.sqrt(shares / shares[0]) @ np.linalg.inv(directions)
+
+
+def _gap_covariance(points: np.ndarray, groups: np.ndarray, find_gaps: GapFinder) -> np.ndarray:
+    gaps = np.vstack([find_gaps(points[own], np.delete(points, own, axis=0)) for own in split_by_sample(groups)])
+    return gaps.T @ gaps / len(gaps)
 
 
 def _local_gaps(points: np.ndarray, others: np.ndarray) -> np.ndarray:
