@@ -4,6 +4,7 @@ Each file is read in a process of its own, on one thread.
 """
 
 import gzip
+import logging
 import multiprocessing
 import struct
 import tempfile
@@ -23,7 +24,7 @@ from pyarrow import csv
 from scipy import sparse
 
 import stmn
-from benchmarks.common import argument_parser
+from benchmarks.common import argument_parser, print_table
 from tests.io import r_writer
 
 RNG = np.random.default_rng(0)
@@ -91,6 +92,7 @@ def measure(path: Path) -> dict[str, object]:
     import rdata  # noqa: F401
 
     pa.set_cpu_count(1)
+    logging.getLogger("stmn").setLevel(logging.ERROR)
     read, before, start = stmn.io.read, psutil.Process().memory_info().rss, time.process_time()
     try:
         outcome = "{:,} × {:,}".format(*read(path).shape)
@@ -113,7 +115,7 @@ def main() -> None:
                 rows.append(
                     {"input": name, "size": f"{size:,}", **pool.submit(measure, write(Path(folder), size)).result()}
                 )
-    print(pd.DataFrame(rows).to_string(index=False))
+    print_table("Reading", pd.DataFrame(rows), digits=1)
 
 
 if __name__ == "__main__":

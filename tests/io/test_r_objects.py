@@ -127,6 +127,7 @@ def test_a_reference_needs_no_positions(cells, tmp_path, kind):
 
 
 def test_only_a_damaged_file_is_called_so(cells, tmp_path):
+    cells.obs[["chrX", "chrY", "umap_x", "umap_y"]] = 0.5
     on_disk = r.s4("Assay", {"counts": r.s4("HDF5Matrix", {})})
     causes = {"but a data.frame": cells.to_df(), "as a HDF5Matrix": r.seurat(cells, {"assays": {"RNA": on_disk}})}
     causes |= {"has no positions": r.seurat(cells, {"images": {}}), "does not understand": r.words(99)}

@@ -70,6 +70,8 @@ class Form:
 
 
 RAW_COUNTS = Form(precision=_SINGLE, is_raw=True)
+LOGGED, NOT_LOGGED = "normalised values", "values that are not logged"
+"""What `scale_of` calls the logarithms of normalised counts, and large values that are no counts."""
 
 
 def undo_log(values: np.ndarray, log_scale: float) -> np.ndarray:
@@ -109,6 +111,19 @@ def recognize(probe: np.ndarray, log_base: float | None = None) -> Form:
     if _are_fractional_counts(probe):
         return Form(precision=_SINGLE, is_raw=True, is_fractional=True)
     return Form(is_unlogged=bool(probe.max() > _LARGEST_LOGARITHM and _typical_skewness(probe) > _LEAST_SKEWNESS))
+
+
+def scale_of(probe: np.ndarray) -> str | None:
+    """In words, the scale of a dense sample of cells × genes, if it can be told. Samples must share it."""
+    probe = np.nan_to_num(probe, posinf=0, neginf=0)
+    form = recognize(probe)
+    if form.is_raw:
+        return "raw counts"
+    if probe.min(initial=0) < 0:
+        return "scaled values"
+    if form.log_scale:
+        return LOGGED
+    return NOT_LOGGED if form.is_known or probe.max(initial=0) > _LARGEST_LOGARITHM / 2 else None
 
 
 def smallest_distinct(values: np.ndarray, lengths: np.ndarray) -> np.ndarray:

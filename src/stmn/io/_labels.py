@@ -28,7 +28,7 @@ _NO_NAME = re.compile(
     r"|unnamed\d*|index|fov|[xyz]|.*(colou?r|centroid|counts?|comments?|notes?)|array(row|col)|intissue"
 )
 _MEANT = {  # the surest first
-    "region": ("selection(name)?", "region|domain", ".*(region|domain|layer|niche|zone|area|patholog).*"),
+    "region": ("selection(name)?", "region|domain", ".*(region|domain|layer|niche|zone|patholog).*"),
     "cell_type": ("celltypes?", ".*(type|class|lineage|predictedid).*"),
     None: ("selection(name)?", "region|domain|celltypes?"),
 }

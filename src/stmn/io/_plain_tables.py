@@ -27,13 +27,6 @@ _POSITIONS = re.compile(r"pos|loc|coord|centroid|spatial|xy|selection", re.IGNOR
 _GENES = re.compile(r"gene|feature", re.IGNORECASE)
 _POSITION_AS_ID = r"X?(\d+(?:\.\d+)?)x(\d+(?:\.\d+)?)"  # as the first Spatial Transcriptomics names its spots
 _MOST_OTHER_COLUMNS = 30
-# Many genes differ only as x does from y, such as H2AFX and H2AFY. The name of an axis has no other words than these.
-_AXIS = re.compile(
-    r"([xy12]|row|col(umn)?|cent(er|re|roid)s?|coord(inate)?s?|pos(ition)?|loc(ation|al)?|spatial|global|abs|pi?xe?l?s?|"
-    r"[uµμm]m|microns?|image|array|cell|spot|bead|new|adj|raw|slide|fullres|in|s?dim|axis|[\W_]){1,12}",
-    re.IGNORECASE,
-)
-_WITH_AXIS = re.compile(r"(^|[\W_])([xy]|row|col)($|[\W_])|cent(er|re|roid)|coord", re.IGNORECASE)
 
 
 def open_tables(paths: list[Path]) -> list[Table]:
@@ -153,8 +146,7 @@ def _axes(table: Table, *, is_counts: bool = False) -> list[str] | None:
         for n, name in enumerate(table.columns)
         if not table.is_text(n) and not (table.has_header and table.is_id(n))
     ]
-    named = [name for name in numeric if _AXIS.fullmatch(name) or (not is_counts and _WITH_AXIS.search(name))]
-    if pairs := axis_pairs(named) if table.has_header else []:
+    if pairs := axis_pairs(numeric, among_genes=is_counts) if table.has_header else []:
         depth = pairs[0][0].replace("x", "z").replace("X", "Z")
         return pairs[0] + [depth] * (depth in numeric and depth not in pairs[0])
     return numeric[-3:] if not is_counts and _POSITIONS.search(table.path.name) and 2 <= len(numeric) <= 3 else None

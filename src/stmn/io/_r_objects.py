@@ -28,6 +28,7 @@ _NOT_GENES = re.compile(
     re.IGNORECASE,
 )
 _DERIVED = re.compile(r"sct|integrated|sketch|banksy|mnn|magic|alra", re.IGNORECASE)
+_EMBEDDING = re.compile(r"umap|sne|pca", re.IGNORECASE)
 _HD_ASSAY = re.compile(r"\.(\d+um|polygons)$", re.IGNORECASE)
 _VISIUM_COLUMNS = {"imagecol": "x", "imagerow": "y", "tissue": "in_tissue", "row": "array_row", "col": "array_col"}
 _LARGEST_LOWRES_SIDE = 700
@@ -48,7 +49,7 @@ def read_r_objects(
             else:
                 adata = _from_experiment(value, path, assay)
             if needs_positions and "spatial" not in adata.obsm:
-                if not (pairs := axis_pairs(list(adata.obs.columns))):
+                if not (pairs := axis_pairs([own for own in adata.obs if not _EMBEDDING.search(own)])):
                     unplaced.append(name)
                     continue
                 adata.obsm["spatial"] = adata.obs[pairs[0]].to_numpy(dtype=float)

@@ -16,6 +16,7 @@ from anndata import AnnData
 from stmn._docs import doc_params
 from stmn._input.checks.messages import first_few, warn
 from stmn._input.expression.matrix import find_matrix
+from stmn._input.genes.symbols import with_gene_names
 from stmn._notes import count, say
 from stmn.io import _cosmx, _merscope, _visium, _xenium
 from stmn.io._anndata import mend_tables, read_h5ad, read_zarr
@@ -145,7 +146,8 @@ def _read_inputs(
             msg = f"`use_raw=True`, but {source.path} has no raw slot."
             raise ValueError(msg)
         if use_raw:
-            adata = AnnData(adata.raw.X, obs=adata.obs, var=adata.raw.var, obsm=dict(adata.obsm), uns=adata.uns)
+            var = with_gene_names(adata.raw.var, adata.var)
+            adata = AnnData(adata.raw.X, obs=adata.obs, var=var, obsm=dict(adata.obsm), uns=adata.uns)
         find_matrix(adata, layer)
         if len(repeated := adata.var_names[adata.var_names.duplicated()]):
             say(f"Numbered {count(len(repeated), 'repeated gene name')}, as in '{repeated[0]}-1'.")

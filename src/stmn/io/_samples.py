@@ -13,13 +13,14 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from stmn._counts.recognition import recognize
+from stmn._counts.recognition import LOGGED, NOT_LOGGED, scale_of
 from stmn._input.cells.labels import read_samples
 from stmn._input.cells.positions import read_coordinates
 from stmn._input.cells.units import MICRONS
 from stmn._input.cells.usual_columns import CELL_ID, IN_EVERY_SAMPLE, OWN_SAMPLE, SAMPLE, find_sample_column, vendor_ids
 from stmn._input.checks.messages import first_few, warn
 from stmn._input.expression.matrix import find_matrix, take_cells
+from stmn._input.expression.normalization import warn_of_mixed_scales
 from stmn._notes import count, say
 
 _GENERIC_NAME = re.compile(r"outs|feature_expression|(binned|segmented)_outputs|square_\d+um|experiment\.xenium")
@@ -112,6 +113,7 @@ def join(parts: dict[str, AnnData], library_key: str | None, layer: str | None, 
         labels = obs[column].astype(str).where(obs[column].notna())
         obs[column] = pd.Categorical(labels, categories=labels.dropna().unique())
     adata.obs = obs
+    warn_of_mixed_scales(find_matrix(adata, layer), obs[SAMPLE].cat.codes.to_numpy(), adata.obs_names)
     if slides:
         adata.uns["spatial"] = slides
     if len(units := {part.uns.get(MICRONS) for part in parts.values()}) == 1 and None not in units:
@@ -121,7 +123,10 @@ def join(parts: dict[str, AnnData], library_key: str | None, layer: str | None, 
 
 def _check_alike(parts: dict[str, AnnData], layer: str | None, spatial_key: str) -> None:
     axes = {f"{read_coordinates(part, spatial_key).shape[1]} coordinates": name for name, part in parts.items()}
-    for kinds in (axes, {_scale(part, layer): name for name, part in parts.items()}):
+    scales = {_scale(part, layer): name for name, part in parts.items()}
+    if LOGGED not in scales:  # without logarithms beside them, large and small values may be of one kind
+        scales = {None if scale in (None, NOT_LOGGED) else scale: name for scale, name in scales.items()}
+    for kinds in (axes, {scale or LOGGED: name for scale, name in scales.items()}):
         if len(kinds) > 1:
             found = ", but ".join(f"{name} has {kind}" for kind, name in kinds.items())
             msg = f"The samples cannot be analysed together: {found}. Give them all in the same form."
@@ -134,6 +139,6 @@ def _check_alike(parts: dict[str, AnnData], layer: str | None, spatial_key: str)
         )
 
 
-def _scale(adata: AnnData, layer: str | None) -> str:
+def _scale(adata: AnnData, layer: str | None) -> str | None:
     probe = take_cells(find_matrix(adata, layer), np.arange(0, adata.n_obs, 1 + adata.n_obs // 200)).take(slice(None))
-    return "raw counts" if recognize(probe).is_raw else "scaled values" if np.nanmin(probe) < 0 else "normalised values"
+    return scale_of(probe)

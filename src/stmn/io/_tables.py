@@ -128,7 +128,7 @@ class Table:
         types: dict[int, Any] = {
             n: str for n in numbers if as_text or (self.is_id(n) and self.columns[n].lower() != "fov")
         }
-        types |= {n: "category" for n in numbers if self.columns[n] in labels}
+        categories = {n: "category" for n in numbers if self.columns[n] in labels}
         with self._open() as file:
             found = pd.read_csv(
                 self._as_text(file),
@@ -137,15 +137,15 @@ class Table:
                 skiprows=self.n_skipped,
                 names=list(numbers),
                 index_col=False,
-                dtype=types,
+                dtype=types | dict.fromkeys(categories, object),  # pandas 3 would read categories as numbers
                 keep_default_na=False,  # flies have a gene called nan
-                na_values={n: _MISSING for n in numbers if not as_text and self.columns[n] not in labels},
+                na_values={n: _MISSING for n in numbers if not as_text and n not in categories},
                 chunksize=size,
                 low_memory=False,
             )
             for chunk in [found] if size is None else found:
-                filled = [n for n in numbers if self.columns[n] not in labels]
-                yield chunk.dropna(how="all", subset=filled).set_axis(self.columns, axis=1)
+                filled = chunk.dropna(how="all", subset=[n for n in numbers if n not in categories])
+                yield filled.astype(categories).set_axis(self.columns, axis=1)
 
     def ragged_rows(self) -> list[list[str]]:
         """All rows that are not empty, as text. They may differ in length."""

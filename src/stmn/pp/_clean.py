@@ -21,14 +21,15 @@ if TYPE_CHECKING:
     from anndata import AnnData
     from spatialdata import SpatialData
 
-# As Xenium, CosMx and MERSCOPE name them. NEGR1 is a gene.
+# As Xenium, CosMx and MERSCOPE name them, with "_" for whatever R or a user put between the words. NEGR1 is a gene.
 _CONTROL_NAME = re.compile(
-    r"neg_?(control|prb|probe)|negative[-_ ]?\d|blank([-_ ]|\d)|(system|genomic)_?control|falsecode"
-    r"|(unassigned|deprecated)_?codeword|intergenic_region|deprecated_ens|(ms|rb) ?igg\d?$",
+    r"neg_?(control|prb|probe)|negative_?(\d|control|probe)|blank(_|\d)|(system|genomic)_?control|false_?code"
+    r"|(unassigned|deprecated|blank)_?codeword|intergenic_?region|deprecated_ens|antisense_|(ms|rb)_?igg\d?$",
     re.IGNORECASE,
 )
+_TYPE_COLUMNS = ("feature_types", "feature_type", "Type")  # of Scanpy, of 10x Genomics and of Bioconductor
 _CONTROL_TYPE = re.compile("control|codeword|blank", re.IGNORECASE)
-_OTHER_TYPE = re.compile("antibody|protein|crispr|multiplexing|peaks", re.IGNORECASE)
+_OTHER_TYPE = re.compile("antibody|protein(?!.coding)|crispr|multiplexing|peaks", re.IGNORECASE)
 
 
 @doc_params
@@ -101,12 +102,13 @@ def _logarithms(matrix: np.ndarray) -> np.ndarray:
 
 
 def _controls(adata: AnnData) -> np.ndarray:
-    is_control = np.array([bool(_CONTROL_NAME.match(str(name))) for name in adata.var_names], dtype=bool)
+    names = (re.sub(r"[-. ]", "_", str(name)) for name in adata.var_names)
+    is_control = np.array([bool(_CONTROL_NAME.match(name)) for name in names], dtype=bool)
     if "control" in adata.var and pd.api.types.is_bool_dtype(adata.var["control"]):
         is_control |= adata.var["control"].fillna(False).to_numpy(dtype=bool)
     return is_control | _has_type(adata, _CONTROL_TYPE)
 
 
 def _has_type(adata: AnnData, pattern: re.Pattern[str]) -> np.ndarray:
-    types = adata.var.get("feature_types", [""] * adata.n_vars)
+    types = next((adata.var[name] for name in _TYPE_COLUMNS if name in adata.var), [""] * adata.n_vars)
     return np.array([bool(pattern.search(str(name))) for name in types], dtype=bool)

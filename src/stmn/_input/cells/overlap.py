@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,7 +11,7 @@ from scipy.spatial import KDTree
 
 from stmn._input.cells.labels import read_labels, sample_columns
 from stmn._input.cells.usual_columns import ANNOTATION_NAME, BATCH_NAME, FIELD_NAME, QUALITY_NAME, SAMPLE_NAME
-from stmn._input.checks.messages import warn
+from stmn._input.checks.messages import first_few, warn
 from stmn._input.container import read_column
 
 if TYPE_CHECKING:
@@ -20,6 +21,15 @@ if TYPE_CHECKING:
 
 _N_PROBES = 2_000
 _MIN_CELLS_PER_SLIDE = 10
+_LEAST_REPEATED_SHARE = 0.05
+# A cell's name on its own slide: a vendor's barcode, or else all but the ending or the beginning that joining added.
+# What stands around a barcode is known to be the slide, and the key says so. Elsewhere it may be a cell type.
+_OWN_NAMES = {
+    "slide of a barcode": re.compile(r"[ACGT]{14,}|s_\d+um_\d+_\d+|cellid_\d+"),
+    "ending": re.compile(r"^.*(?=[-:][^-:]*$)|^[^-:]*$"),
+    "last word": re.compile(r"^.*(?=_[^_]*$)|^[^_]*$"),
+    "first word": re.compile(r"(?<=[_:]).*"),
+}
 
 
 def warn_of_overlap(
@@ -36,6 +46,7 @@ def warn_of_overlap(
         found.append(key)
         samples = _combined(samples, candidates.pop(key))
     if not found:
+        _warn_of_joined_slides(adata.obs_names, coordinates, samples)
         return
     columns = [*given, *sorted(found, key=lambda key: bool(FIELD_NAME.search(key)))]
     message = (
@@ -47,6 +58,27 @@ def warn_of_overlap(
     if any(FIELD_NAME.search(key) for key in found):
         message += " Better still, use positions on the whole slide in place of those within each field."
     warn(message)
+
+
+def _warn_of_joined_slides(names: pd.Index, coordinates: np.ndarray, samples: np.ndarray) -> None:
+    """Where no column tells the slides, the cells' names may: the slides share them, bare or with an addition."""
+    names = pd.Series(np.asarray(names, dtype=object))
+    probes, candidates = names[:: 1 + len(names) // _N_PROBES], {}
+    for kind, own_name in _OWN_NAMES.items():
+        if 1 < probes.str.replace(own_name, "", n=1, regex=True).nunique() <= len(probes) / _MIN_CELLS_PER_SLIDE:
+            candidates[kind] = pd.factorize(names.str.replace(own_name, "", n=1, regex=True))[0]
+    if names.duplicated().mean() > _LEAST_REPEATED_SHARE:
+        candidates["slide"] = names.groupby([names, samples]).cumcount().to_numpy()
+    if (key := _most_overlapping(candidates, coordinates, samples, slides_known=False)) is None:
+        return
+    own_names = names.str.extract(f"({_OWN_NAMES[key].pattern})")[0] if key in _OWN_NAMES else names
+    if pd.MultiIndex.from_arrays([own_names, samples]).duplicated().mean() > _LEAST_REPEATED_SHARE:
+        first_of_each = names[np.unique(candidates[key], return_index=True)[1]]
+        warn(
+            f"The cells' names ({first_few(first_of_each, 3)}) repeat as they do after slides were joined, and these "
+            "slides overlap in space. Put each cell's slide in a column of `obs`, and pass it as `library_key`; "
+            "without it, the cells of different slides are taken for neighbours."
+        )
 
 
 def _most_overlapping(

@@ -19,7 +19,15 @@ if TYPE_CHECKING:
 _COORDINATE_NAME = re.compile(r"(^|[\W_])([xyz]|row|col)($|[\W_\d])|cent(er|re|roid)|coord|image(row|col)", re.I)
 _ID_NAME = re.compile(r"(^|[\W_])(id|index|cell|spot|barcode|label|name)s?$|^unnamed", re.I)
 _FEWEST_EXPECTED_TIES = 10  # chance would then give no tie once in 20,000 times
+_SPACINGS_TO_A_PLANE = 2  # at which the nearest cells all lie in the own plane
+_ORDINALS = ("first", "second", "third", "fourth")
 _X_TO_Y = {"x": "y", "X": "Y", "col": "row", "Col": "Row", "COL": "ROW", "column": "row", "Column": "Row"}
+# Many genes differ only as x does from y, such as H2AFX and H2AFY. Beside genes, an axis has no other words than these.
+_AXIS_WORDS = re.compile(
+    r"([xy12]|row|col(umn)?|cent(er|re|roid)s?|coord(inate)?s?|pos(ition)?|loc(ation|al)?|spatial|global|abs|pi?xe?l?s?|"
+    r"[uµμm]m|microns?|image|array|cell|spot|bead|new|adj|raw|slide|fullres|in|s?dim|axis|[\W_]){1,12}",
+    re.I,
+)
 _WHOLE_SLIDE = re.compile(r"global|slide|fullres|image|cent(er|re|roid)", re.I)
 _NOT_ON_THE_SLIDE = re.compile(r"local|fov|array|min|max|umap|tsne|pca", re.I)
 _MAX_RELATIVE_DISTANCE = 1e10  # beyond it, rounding blurs the positions of the sample's other cells
@@ -54,7 +62,22 @@ def as_coordinates(stored: object, cells: pd.Index, where: str) -> np.ndarray:
     if coordinates.shape[1] > 3:
         msg = f"{where} has {coordinates.shape[1]} columns that vary. Keep only the 2 or 3 that are coordinates."
         raise ValueError(msg)
+    if coordinates.shape[1] == 3:
+        _warn_of_plane_numbers(coordinates, where)
     return np.ascontiguousarray(coordinates)
+
+
+def _warn_of_plane_numbers(coordinates: np.ndarray, where: str) -> None:
+    """Numbers of planes do no harm beside microns or pixels, but beside millimetres they tear the planes apart."""
+    for axis in np.flatnonzero(~(coordinates % 1).any(axis=0)):
+        planes, extents = np.unique(coordinates[:, axis]), np.ptp(np.delete(coordinates, axis, axis=1), axis=0)
+        spacing = np.sqrt(extents.prod() * len(planes) / len(coordinates))
+        if len(planes) > 1 and 0 < _SPACINGS_TO_A_PLANE * spacing < np.diff(planes).min() == 1:
+            warn(
+                f"The {_ORDINALS[axis]} column of {where} seems to hold the numbers of {len(planes)} planes, and not "
+                f"their depth: a step of 1 is {1 / spacing:.0f} times the distance between cells, so no cell has a "
+                "neighbour in another plane. Give the depth in the unit of the other axes, or leave the column out."
+            )
 
 
 def bounding_boxes(coordinates: np.ndarray, samples: np.ndarray) -> np.ndarray:
@@ -76,8 +99,7 @@ def _without_ids(coordinates: np.ndarray, names: list[object], where: str) -> np
         is_id[axis] = is_named or (is_dense and pd.Index(values).is_unique)
     if not 0 < is_id.sum() <= n_columns - 2:
         return coordinates
-    ordinals = ["first", "second", "third", "fourth"]
-    which = [repr(names[axis]) if names else ordinals[axis] if axis < 4 else "last" for axis in np.flatnonzero(is_id)]
+    which = [repr(names[axis]) if names else _ORDINALS[axis] if axis < 4 else "last" for axis in np.flatnonzero(is_id)]
     warn(f"The {' and the '.join(which)} column of {where} holds ids and not positions, so it is left out.")
     return coordinates[:, ~is_id]
 
@@ -121,14 +143,17 @@ def _no_coordinates(adata: AnnData, spatial_key: str) -> str:
     return message
 
 
-def axis_pairs(names: list[str]) -> list[list[str]]:
+def axis_pairs(names: list[str], *, among_genes: bool = False) -> list[list[str]]:
     """Names that differ only as x does from y, or a column from a row. The likeliest positions come first."""
+    known = {
+        name for name in names if _AXIS_WORDS.fullmatch(name) or (not among_genes and _COORDINATE_NAME.search(name))
+    }
     pairs = [
         [name, partner]
-        for name in sorted(names)
+        for name in sorted(known)
         for x, y in (_X_TO_Y | ({"1": "2"} if re.search("spatial|coord", name, re.I) else {})).items()
         for found in re.finditer(x, name)
-        if (partner := name[: found.start()] + y + name[found.end() :]) in names
+        if (partner := name[: found.start()] + y + name[found.end() :]) in known
     ]
     return sorted(pairs, key=lambda pair: (bool(_NOT_ON_THE_SLIDE.search(pair[0])), not _WHOLE_SLIDE.search(pair[0])))
 

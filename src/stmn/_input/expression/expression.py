@@ -16,10 +16,10 @@ from stmn._counts.normalization import size_factors
 from stmn._input.cells.labels import read_samples
 from stmn._input.expression.gene_checks import count_detections, survey, unmeasured_genes
 from stmn._input.expression.matrix import find_matrix, take_cells, take_genes, take_sparse
-from stmn._input.expression.normalization import find_normalization, scan_matrix, stored_log_base
+from stmn._input.expression.normalization import find_normalization, scan_matrix, stored_log_base, warn_of_mixed_scales
 from stmn._input.expression.on_workers import place_samples
 from stmn._input.genes.choice import gene_names, refuse_non_finite
-from stmn._input.genes.symbols import mask_by_name
+from stmn._input.genes.symbols import mask_by_name, with_gene_names
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -83,7 +83,14 @@ class Expression:
 
     def look_at_values(self, depth: np.ndarray | None = None, *, quiet: bool = False) -> Normalization:
         """`normalization`, found anew. A `depth` stands in for `depth_key`."""
-        return find_normalization(self.adata, self.source, self.samples, self.totals, depth, quiet=quiet)
+        found = find_normalization(self.adata, self.source, self.samples, self.totals, depth, quiet=quiet)
+        if not quiet and self.source.values == "auto" and not self._has_counts_everywhere():
+            warn_of_mixed_scales(self.matrix, self.samples, self.adata.obs_names, self.client)
+        return found
+
+    def _has_counts_everywhere(self) -> bool:
+        found = self.totals(None)
+        return found.form.is_known and bool(np.isfinite(found.units[found.totals > 0]).all())
 
     def with_normalization(self, normalization: Normalization) -> Expression:
         """The same values under a normalisation that is known already, such as that of a stored fit."""
@@ -165,5 +172,6 @@ def _raw_table(adata: AnnData) -> AnnData:
         msg = "`use_raw=True`, but `adata.raw` is empty. Leave out `use_raw`, or set `layer` to the right values."
         raise ValueError(msg)
     var, own = (table if isinstance(table, pd.DataFrame) else table.to_memory() for table in (adata.raw.var, adata.var))
+    var = with_gene_names(var, own)
     masks = {name: var.index.isin(own.index[column]) for name, column in own.items() if column.dtype == bool}
     return AnnData(adata.raw.X, obs=pd.DataFrame(index=adata.obs_names), var=var.assign(**masks))

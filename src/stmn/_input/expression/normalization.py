@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from stmn._compute import Threads, slices
-from stmn._compute.block_sizes import CHUNK_VALUES
+from stmn._compute import Threads, slices, split_by_sample
+from stmn._compute.block_sizes import CACHED_VALUES, CHUNK_VALUES
 from stmn._counts.normalization import CellTotals, Normalization, normalize, scan_cells, size_factors
-from stmn._counts.recognition import LEAST_SHARE, RAW_COUNTS, Form
+from stmn._counts.recognition import LEAST_SHARE, LOGGED, RAW_COUNTS, Form, scale_of
 from stmn._input.checks.messages import first_few, warn
 from stmn._input.container import read_column
 from stmn._input.expression.matrix import is_random_access, map_chunks, take_cells, take_genes
@@ -27,6 +27,8 @@ if TYPE_CHECKING:
     from stmn._input.source import Source
 
 _TOTAL_NAME = re.compile(r"total|count|umi|depth|transcripts|molecules|size_?factor|lib.*size|^sum$", re.I)
+_PROBED_CELLS, _MOST_PROBED_SAMPLES = (30, 128), 64
+_LIKE_SIZES = 1.25  # the largest logarithms of two samples differ by less
 _TAKE_LOGS = "take logs first, with `sc.pp.log1p(adata)`, or pass the raw counts"
 _FOUND = {
     "counts": "Found raw counts. They are log-normalised for the fit, and `adata` keeps them as they are.",
@@ -67,6 +69,30 @@ def find_normalization(
     if not quiet:
         _report(found.form, result)
     return result
+
+
+def warn_of_mixed_scales(matrix: Any, samples: np.ndarray, cells: pd.Index, client: Client | None = None) -> None:
+    """Warn if some samples are log-normalised and others are not. Without samples, runs of cells stand in."""
+    groups = samples if samples.any() else 8 * np.arange(len(samples)) // len(samples)
+    members = [own for own in split_by_sample(groups) if len(own) >= _PROBED_CELLS[0]]
+    n_probed = int(np.clip(CACHED_VALUES // matrix.shape[1], *_PROBED_CELLS))
+    members = [own[:: -(-len(own) // n_probed)] for own in members[:: 1 + len(members) // _MOST_PROBED_SAMPLES]]
+    if len(members) < 2:
+        return
+    probed = np.sort(np.concatenate(members))
+    rows = take_cells(matrix, probed, client)
+    scales, largest = {}, {}
+    for own in members[::-1]:
+        scale = scale_of(probe := rows.take(np.searchsorted(probed, own)))
+        scales[scale], largest[scale] = cells[own[0]], float(np.nan_to_num(probe).max())
+    if None in scales and largest.get(LOGGED, 0) / _LIKE_SIZES < largest[None] < largest.get(LOGGED, 0) * _LIKE_SIZES:
+        del scales[None]  # logarithms that were not recognised, as of a few genes
+    if LOGGED in scales and (others := [scale for scale in scales if scale != LOGGED]):
+        warn(
+            f"The expression seems to be on different scales: the cells from {scales[LOGGED]!r} on are log-normalised, "
+            f"but those from {scales[others[0]]!r} on have {others[0] or 'other values, such as fractional counts'}. "
+            "Give all samples in the same form, best as raw counts."
+        )
 
 
 def scan_matrix(

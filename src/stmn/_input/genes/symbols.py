@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, cast
 
 import pandas as pd
 
-from stmn._input.checks.messages import closest, first_few
+from stmn._input.checks.messages import closest, first_few, warn
 from stmn._input.container import read_column
 from stmn._input.genes.choice import gene_names
 
@@ -68,6 +68,21 @@ def mask_by_name(adata: AnnData, mask_var: GeneChoice, gene_symbols: str | None)
     ):
         return mask_var
     return to_names(adata, cast("Iterable[str]", mask_var), gene_symbols, argument="mask_var")
+
+
+def with_gene_names(raw: pd.DataFrame, var: pd.DataFrame) -> pd.DataFrame:
+    """The `raw.var` of a file that was converted from R, which may only number its genes, by their names."""
+    if not raw.index.astype(str).str.isdigit().all() or var.index.astype(str).isin(raw.index.astype(str)).any():
+        return raw
+    columns = {name: pd.Index(own.astype(str)).rename(None) for name, own in raw.items() if own.dtype.kind == "O"}
+    shared = {name: own.isin(var.index).sum() for name, own in columns.items()}
+    if any(shared.values()):
+        return raw.set_axis(columns[max(shared, key=shared.__getitem__)]).drop(columns="_index", errors="ignore")
+    warn(
+        "`adata.raw` only numbers its genes, as after a conversion from R, and no column of `raw.var` has their names. "
+        "Convert the object again with the counts in `X` or a layer."
+    )
+    return raw
 
 
 def _symbol_table(adata: AnnData, gene_symbols: str, further: pd.Index) -> pd.DataFrame:
