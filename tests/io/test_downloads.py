@@ -72,10 +72,11 @@ def test_bins_and_cells_under_one_name_give_the_bins_and_as_two_inputs_a_warning
         stmn.io.read([tmp_path / "both", tmp_path / "cells"])
 
 
-def test_folders_of_samples_may_end_in_spatial(write_visium, tmp_path):
-    for name in ("A_spatial", "B_spatial"):
+@pytest.mark.parametrize("names", [["A_spatial", "B_spatial"], ["depth_010um", "depth_020um"]])
+def test_folders_of_samples_may_be_named_like_parts_of_one(write_visium, tmp_path, names):
+    for name in names:
         write_visium(tmp_path / name)
-    assert list(stmn.io.read(tmp_path).obs["sample"].cat.categories) == ["A_spatial", "B_spatial"]
+    assert list(stmn.io.read(tmp_path).obs["sample"].cat.categories) == names
 
 
 def test_the_name_of_a_sample_may_follow_that_of_its_file(write_visium, counts, tmp_path):

@@ -42,7 +42,7 @@ def test_nested_lists_give_every_sample_once(cells, tmp_path):
 
 
 def test_layers_of_samples_are_joined_and_those_of_antibodies_are_left_out(cells, tmp_path):
-    proteins = renamed(cells, ["CD3", "CD4"])
+    proteins = renamed(cells, [f"CD{n}" for n in range(8)])
     layers = {
         f"counts.{kind}.{n}": part[n::2]
         for kind, part in {"Antibody Capture": proteins, "Gene Expression": cells}.items()
@@ -136,9 +136,11 @@ def test_only_a_damaged_file_is_called_so(cells, tmp_path):
             stmn.io.read(r.save(tmp_path / "a.rds", value))
         assert "may be damaged" not in str(raised.value)
     path = r.save(tmp_path / "a.rds", r.seurat(cells))
-    path.write_bytes(path.read_bytes()[:-200])
-    with pytest.raises(ValueError, match="may be damaged"):
-        stmn.io.read(path)
+    whole = path.read_bytes()
+    for content in (whole[:-200], whole[:-8] + bytes(4) + whole[-4:]):  # cut, and with a wrong checksum
+        path.write_bytes(content)
+        with pytest.raises(ValueError, match="may be damaged"):
+            stmn.io.read(path)
 
 
 @pytest.mark.parametrize("kind", [None, 14, 16, 19], ids=["no header", "numbers", "strings", "list"])

@@ -78,6 +78,7 @@ def test_positions_may_be_negative_and_the_name_that_of_any_table(tmp_path):
     adata = stmn.io.read(paths[0])
     assert adata.obsm["spatial"].tolist() == [[-25, -25], [-25, 25], [25, -25], [25, 25]]
     assert (adata.to_df() == 2500).all(axis=None)
+    write_gem(tmp_path / "a_GEM_bin50.tsv.gz", even_tissue(50, 3))
     assert stmn.io.read(paths).n_obs == stmn.io.read(tmp_path).n_obs == 8
 
 

@@ -35,7 +35,7 @@ _LARGEST_EXPANSION = 300  # dense counts with 99% zeros shrink about a hundredfo
 # The words in the names of the forms that one slide comes in. The first forms are preferred.
 _FORMS = (
     r"binned[_-]outputs?",
-    r"(?:square[_-]?(?=\d)|(?=0\d\d))(?P<size>\d+)um",
+    r"(?:square[_-]?|(?=002|008|016))(?P<size>\d+)um|bin(?P<spots>\d+)(?=.*\.(?:ge[mf]|tsv|txt))",
     r"filtered(?=[_.-]?$)|tissue(?=\.ge[mf])",
     None,
     r"raw(?=[_.-]?$|\.ge[mf]|\.cellbin)",
@@ -102,6 +102,12 @@ def open_bytes(path: Path) -> IO[bytes]:
     return cast("IO[bytes]", gzip.open(path) if is_zipped(path) else path.open("rb"))
 
 
+def contents(path: Path) -> bytes:
+    """All of a file, unzipped."""
+    with open_bytes(path) as file:
+        return b"".join(Allowance(path).blocks(file))
+
+
 def unzipped(path: Path, scratch: Path) -> Path:
     """The file itself, or an unzipped copy in the folder `scratch`, for a library that takes only paths."""
     if not is_zipped(path):
@@ -123,10 +129,10 @@ def unpacked(archive: Path, scratch: Path) -> Path:
                 allowance.spend(sum(member.file_size for member in zipped.infolist()))
                 zipped.extractall(folder)
         else:
-            with tarfile.open(archive) as contents:
-                for member in contents:
+            with tarfile.open(archive) as members:
+                for member in members:
                     allowance.spend(member.size)
-                    contents.extract(member, folder, filter="data")
+                    members.extract(member, folder, filter="data")
     return _innermost(folder)
 
 
@@ -146,9 +152,9 @@ def one_form_of_each(names: Iterable[str], bin_size: int | None) -> list[str]:
     slides: dict[str, dict[str, tuple[int, ...]]] = {}
     for name in names:
         found = {rank: match for rank, form in enumerate(_FORMS) if form and (match := _find_form(form, name))}
-        size = int(found[1]["size"]) if 1 in found else 0
+        size, spots = (int(found[1][name] or 0) if 1 in found else 0 for name in ("size", "spots"))
         ranks = sorted(found, reverse=True) or [_FORMS.index(None)]
-        distance = abs(size - (bin_size or USUAL_HD_BIN_SIZE)) if size else 0
+        distance = abs(size - (bin_size or USUAL_HD_BIN_SIZE)) if size else spots
         slides.setdefault(_slide_name(name), {})[name] = (ranks[0], -len(ranks), distance, ".gem" in name)
     kept = []
     for forms in slides.values():

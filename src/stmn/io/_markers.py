@@ -8,7 +8,7 @@ import pandas as pd
 
 from stmn._input.checks.messages import first_few, warn
 from stmn._notes import count, say
-from stmn.io._files import UnreadableFileError, open_bytes, reading
+from stmn.io._files import UnreadableFileError, contents, reading
 from stmn.io._tables import Table, column_named, is_number, plain_heading
 
 # Headings, as `plain_heading` gives them, the likeliest first.
@@ -37,8 +37,11 @@ def read_markers(path: str | Path) -> dict[str, list[str]]:
     """
     path = Path(path).expanduser()
     if ".json" in path.suffixes:
-        with reading(path), open_bytes(path) as file:
-            pairs = [(name, own if isinstance(own, str) else " ".join(own)) for name, own in json.load(file).items()]
+        with reading(path):
+            pairs = [
+                (name, own if isinstance(own, str) else " ".join(own))
+                for name, own in json.loads(contents(path)).items()
+            ]
     else:
         pairs = _pairs(Table.open(path, has_header=False), path)
     markers: dict[str, list[str]] = {}

@@ -131,7 +131,9 @@ def read_r_file(path: Path) -> RValue:
             start = file.read(5)[3:]
         allowance = Allowance(path)
         if start == b"X\n":
-            return RValue.of(_StreamParser(file, allowance).parse_all().object)
+            parsed = _StreamParser(file, allowance).parse_all()
+            file.read(1)  # the checksum is tested at the end
+            return RValue.of(parsed.object)
         if re.fullmatch(rb"[AB][\r\n]", start) and file.peek(1)[:1] in b"\n23\x02\x03":
             content = start + b"".join(allowance.blocks(file))
             return RValue.of(parse_data(content, extension=".rds").object)

@@ -168,7 +168,8 @@ def _join_layers(assay: RValue, path: Path) -> AnnData:
         return _as_anndata(layers[0][1], path)
     genes, cells = (_matrix_table(assay[slot]).astype(bool) for slot in ("features", "cells"))
     parts, is_read, left_out = [], np.zeros(len(cells), dtype=bool), []
-    for name, matrix in sorted(layers, key=lambda own: (own[0] not in ("counts", "data"), -genes[own[0]].sum())):
+    layers.sort(key=lambda own: ("." in own[0], bool(_NOT_GENES.search(own[0])), -genes[own[0]].sum()))
+    for name, matrix in layers:
         if is_read[is_inside := cells[name].to_numpy()].any():
             left_out.append(name)
         else:

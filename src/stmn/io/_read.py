@@ -240,7 +240,9 @@ def _read_folder(folder: Path, scratch: Path, choices: _Choices) -> dict[str, An
         if samples := files.samples(vendor.COUNTS):
             # Sizes are written as Space Ranger does. Elsewhere than in Visium HD, "8um" may be a depth or a dose.
             names = {
-                re.sub(r"(?<!\d)\d\d?um", lambda size: size[0].zfill(5), own) if _visium.is_hd(sample) else own: own
+                re.sub(r"(square.?)?(\d+um)", lambda size: f"square_{size[2]:0>5}", own)
+                if _visium.is_hd(sample)
+                else own: own
                 for own, sample in samples.items()
             }
             chosen = one_form_of_each(names, bin_size)
@@ -265,8 +267,9 @@ def _read_folder(folder: Path, scratch: Path, choices: _Choices) -> dict[str, An
     if found:
         return found
     tables = open_tables(list(files.paths.values()))
-    gems = {plain_name(table.path): read_gem(table.path, bin_size) for table in tables if is_gem(table)}
-    return gems or {own: read_pair(*pair) for own, pair in pair_tables(tables).items()}
+    gems = {table.path.name: table.path for table in tables if is_gem(table)}
+    found = {plain_name(gems[name]): read_gem(gems[name], bin_size) for name in one_form_of_each(gems, bin_size)}
+    return found or {own: read_pair(*pair) for own, pair in pair_tables(tables).items()}
 
 
 def _read_beside(table: Path, scratch: Path) -> dict[str, AnnData]:

@@ -21,7 +21,7 @@ from stmn._compute import progress_bar
 from stmn._input.checks.messages import first_few
 from stmn._matrix.rows import stack_chunks
 from stmn._notes import count
-from stmn.io._files import UnreadableFileError, open_bytes, reading
+from stmn.io._files import UnreadableFileError, contents, open_bytes, reading
 from stmn.io._text import HEAD_BYTES, find_encoding
 
 if TYPE_CHECKING:
@@ -278,8 +278,7 @@ def read_table(path: Path, *, has_header: bool | None = None) -> pd.DataFrame:
     """A table of text or of Parquet, zipped or not."""
     with reading(path), open_bytes(path) as file:
         if file.read(4) == b"PAR1" or ".parquet" in path.suffixes:
-            file.seek(0)
-            return pd.read_parquet(io.BytesIO(file.read()))
+            return pd.read_parquet(io.BytesIO(contents(path)))
     return next(Table.open(path, has_header=has_header).chunks())
 
 

@@ -13,7 +13,7 @@ from anndata import AnnData
 
 from stmn._notes import count, say
 from stmn.io import _xenium
-from stmn.io._files import USUAL_HD_BIN_SIZE, Files, UnreadableFileError, open_bytes, reading
+from stmn.io._files import USUAL_HD_BIN_SIZE, Files, UnreadableFileError, contents, open_bytes, reading
 from stmn.io._tables import add_positions, column_named, find_column, read_table
 from stmn.io._tenx import matrix_names, read_matrix
 
@@ -94,8 +94,8 @@ def read(files: Files) -> AnnData:
 def _read_centroids(file: Path) -> pd.DataFrame:
     import shapely
 
-    with reading(file), open_bytes(file) as content:
-        cells = json.load(content)["features"]
+    with reading(file):
+        cells = json.loads(contents(file))["features"]
         centers = shapely.centroid([shapely.geometry.shape(cell["geometry"]) for cell in cells])
         table = pd.DataFrame(
             {"pxl_col_in_fullres": shapely.get_x(centers), "pxl_row_in_fullres": shapely.get_y(centers)}
@@ -128,5 +128,5 @@ def _read_slide(files: Files) -> dict[str, Any]:
         if file := files.find(name) or next((folder / name for folder in above if (folder / name).is_file()), None):
             with reading(file), open_bytes(file) as content, Image.open(content) as image:
                 images[resolution] = np.asarray(image.convert("RGB"))
-    with reading(file := files.require("scalefactors_json.json")), open_bytes(file) as content:
-        return {"images": images, "scalefactors": json.load(content)}
+    with reading(file := files.require("scalefactors_json.json")):
+        return {"images": images, "scalefactors": json.loads(contents(file))}
