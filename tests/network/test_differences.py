@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 from scipy import stats
-
 from stmn._network.comparison.differences import GroupEstimate, difference_p_values
 from stmn._network.comparison.groups import _influences
+
 from stmn._stats.significance import q_values
 
 N_PAIRS = 20_000

@@ -1,20 +1,26 @@
-"""Tests for domains that differ between two groups, with samples and not cells as the replicates.
+"""Domains that differ between conditions: each replicate gives one share of each, and one mean of each score in it.
 
-Each replicate is reduced to one number for each test, and the numbers go into a t-test. Shares get the arcsine square
-root transformation first, as in propeller (Phipson et al. 2022).
+Shares are tested after the arcsine square root transformation, as in propeller (Phipson et al. 2022).
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy.special import ndtr, stdtr
+
+from stmn._stats.replicates import across_replicates, contrast_estimates
+
+if TYPE_CHECKING:
+    from collections.abc import Callable, Sequence
+
+    from stmn._stats.contrasts import Contrast
 
 
 @dataclass(frozen=True)
 class Measurements:
-    """One group's replicates × domains × measures: the share, then each module's mean score. NaN is no value."""
+    """Rows × domains × measures: the share, then each module's mean score. NaN is no value."""
 
     values: np.ndarray
     variances: np.ndarray
@@ -29,14 +35,16 @@ class Differences:
     n_replicates: np.ndarray
     paired: np.ndarray
     p_values: np.ndarray
-    """NaN where a group has fewer than two replicates, or neither group has the domain."""
+    """NaN where the replicates are too few, or neither group has the domain."""
+    changes: np.ndarray
+    """The contrast, on the scale of `means`."""
 
 
 def measure_replicates(
-    replicates: np.ndarray, domains: np.ndarray, scores: list[np.ndarray], shape: tuple[int, int], *, min_cells: int
+    rows: np.ndarray, domains: np.ndarray, scores: list[np.ndarray], shape: tuple[int, int], *, min_cells: int
 ) -> Measurements:
-    """Summarise the cells of one group. `shape` is replicates × domains, and a mean needs `min_cells` cells."""
-    bins = np.ravel_multi_index((replicates, domains), shape)
+    """Summarise the cells of each row. `shape` is rows × domains, and a mean needs `min_cells` cells."""
+    bins = np.ravel_multi_index((rows, domains), shape)
 
     def sums(weights: np.ndarray | None = None) -> np.ndarray:
         return np.bincount(bins, weights, minlength=shape[0] * shape[1]).reshape(shape)
@@ -56,57 +64,44 @@ def measure_replicates(
     return Measurements(np.stack(values, axis=-1), np.stack(variances, axis=-1))
 
 
-def compare_groups(first: Measurements, second: Measurements) -> Differences:
-    """Two-sided tests of equal means. A replicate has the same row in both groups.
+def compare_measurements(
+    measured: Measurements,
+    plans: Callable[[np.ndarray], Sequence[Contrast]],
+    sides: np.ndarray,
+    replicates: np.ndarray,
+    counted: np.ndarray,
+) -> list[Differences]:
+    """Each contrast, as `plans` makes it from the rows that have a value.
 
-    Where most replicates have a value in both groups, the test is paired and uses those alone.
+    `sides` and `counted` are contrasts × 2 × rows: those behind each group's mean, and those among its replicates.
     """
-    values = np.stack([first.values, second.values])
-    known = ~np.isnan(values)
-    in_both = known.all(axis=0)
-    n_pairs = in_both.sum(axis=0)
-    paired = (n_pairs >= 2) & (2 * n_pairs > known.any(axis=0).sum(axis=0))
-    used = known & (in_both | ~paired)
-    sizes = used.sum(axis=1)
-    tested = values.copy()
-    tested[..., 0] = np.arcsin(np.sqrt(values[..., 0]))
-
-    with np.errstate(divide="ignore", invalid="ignore"):
-        means = np.sum(values, axis=1, where=used) / sizes
-        centers, variances = _moments(tested, used)
-        change = np.abs(centers[1] - centers[0])
-        _, pair_variances = _moments(tested[1:] - tested[:1], in_both[None])
-        p_paired = _two_sided_p(change, pair_variances[0] / n_pairs, n_pairs - 1)
-        p_values = np.where(paired, p_paired, _unpaired_p(change, variances, sizes))
-        # A few replicates can agree by luck, even exactly. They never say more than their cells could.
-        sampling = np.sum([first.variances, second.variances], axis=1, where=used) / sizes**2
-        p_values = np.maximum(p_values, 2 * ndtr(-change / np.sqrt(sampling.sum(axis=0))))
-    p_values[np.isclose(centers[0], centers[1], rtol=1e-9, atol=0)] = 1
-    p_values[sizes.min(axis=0) < 2] = np.nan
-    p_values[(means[..., 0] == 0).all(axis=0), 0] = np.nan
-    return Differences(means, sizes, paired, p_values)
-
-
-def _moments(values: np.ndarray, used: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Means and unbiased variances over the second axis."""
-    sizes = used.sum(axis=1)
-    means = np.sum(values, axis=1, where=used) / sizes
-    return means, np.sum((values - means[:, None]) ** 2, axis=1, where=used) / (sizes - 1)
-
-
-def _unpaired_p(change: np.ndarray, variances: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """Student's test, and for groups of unequal size the larger p-value of it and Welch's.
-
-    Student's is too liberal when the smaller group varies more, and Welch's when the smaller group is very small.
-    """
-    degrees_of_freedom = sizes.sum(axis=0) - 2
-    pooled = ((sizes - 1) * variances).sum(axis=0) / degrees_of_freedom
-    student = _two_sided_p(change, pooled * (1 / sizes).sum(axis=0), degrees_of_freedom)
-    of_means = variances / sizes
-    satterthwaite = of_means.sum(axis=0) ** 2 / (of_means**2 / (sizes - 1)).sum(axis=0)
-    welch = _two_sided_p(change, of_means.sum(axis=0), satterthwaite)
-    return np.where(sizes[0] == sizes[1], student, np.fmax(student, welch))
-
-
-def _two_sided_p(change: np.ndarray, variance: np.ndarray, degrees_of_freedom: np.ndarray) -> np.ndarray:
-    return 2 * stdtr(degrees_of_freedom, -change / np.sqrt(variance))
+    shape = measured.values.shape[1:]
+    found = [
+        Differences(
+            np.full((2, *shape), np.nan),
+            np.zeros((2, *shape), int),
+            np.zeros(shape, bool),
+            *np.full((2, 2, *shape), np.nan)[0],
+        )
+        for _ in sides
+    ]
+    shares, scores = np.s_[:, 0], [np.s_[domain, 1:] for domain in range(shape[0] * (shape[1] > 1))]
+    for part in (shares, *scores):
+        rows = np.flatnonzero(~np.isnan(measured.values[:, *part]).all(axis=1))
+        values, variances = measured.values[:, *part][rows], measured.variances[:, *part][rows]
+        for own, plan, side, among in zip(found, plans(rows), sides[..., rows], counted[..., rows], strict=True):
+            is_used = ~np.isnan(values) & np.isin(np.arange(len(rows)), plan.rows)[:, None]
+            with np.errstate(invalid="ignore"):
+                own.means[:, *part] = side @ np.where(is_used, values, 0) / (side @ is_used.astype(int))
+            owners = replicates[rows] == np.unique(replicates[rows])[:, None]
+            own.n_replicates[:, *part] = [(owners @ (is_used & members[:, None])).sum(axis=0) for members in among]
+            own.paired[part] = plan.is_paired
+            if plan.terms.any():
+                own.changes[part] = contrast_estimates(values, np.ones(values.shape), plan)
+            if not plan.reason:
+                tested = values
+                if part is shares:
+                    tested = np.where(values[plan.rows].any(axis=0), np.arcsin(np.sqrt(values)), np.nan)
+                tests = across_replicates(tested, variances + 1e-12, plan)
+                own.p_values[part] = np.where(plan.is_replicated(is_used), tests.p_values, np.nan)
+    return found

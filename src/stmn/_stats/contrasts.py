@@ -24,6 +24,8 @@ class Contrast:
     """Units × terms, of full rank. The last one is tested."""
     classes: np.ndarray
     """For each unit, from 0. Each class has a spread of its own."""
+    exposure: np.ndarray
+    """For each row, the number whose coefficient is tested."""
     test: str
     """Such as "paired", or "partly paired trend"."""
     reason: str = ""
@@ -41,11 +43,23 @@ class Contrast:
         """Whether any replicate is compared with itself."""
         return self.combine.nnz > self.combine.shape[0]
 
+    def on_rows(self, rows: np.ndarray) -> Contrast:
+        """The same, for arrays that hold only these rows. They must include all that are used."""
+        return replace(self, combine=self.combine[:, rows], exposure=self.exposure[rows])
+
+    def is_replicated(self, is_known: np.ndarray) -> np.ndarray:
+        """For rows × features: whether no single unit among those that are known decides the estimate."""
+        patterns, members = np.unique((abs(self.combine) @ ~is_known == 0).T, axis=0, return_inverse=True)
+        most = _n_decisive(self.terms)
+        return np.array([own.sum() > 1 and _n_decisive(self.terms[own]) <= most for own in patterns])[members.ravel()]
+
 
 def mean_contrast(n_replicates: int) -> Contrast:
     """Whether the mean is zero, with a row for each replicate."""
     ones, reason = np.ones(n_replicates, dtype=int), "" if n_replicates > 1 else "there is only one replicate"
-    return Contrast(sparse.identity(n_replicates, format="csr"), ones[:, None] * 1.0, ones - 1, "mean", reason)
+    return Contrast(
+        sparse.identity(n_replicates, format="csr"), ones[:, None] * 1.0, ones - 1, ones * 1.0, "mean", reason
+    )
 
 
 def plan_contrast(
@@ -118,7 +132,8 @@ def _regression(
     name: str,
 ) -> Contrast:
     if not units:
-        return Contrast(sparse.csr_matrix((0, len(base))), np.empty((0, 1)), np.empty(0, int), name, "it has no cells")
+        nothing = sparse.csr_matrix((0, len(base))), np.empty((0, 1)), np.empty(0, dtype=int)
+        return Contrast(*nothing, tested, name, "no replicate has enough cells")
     rows, weights, kinds = zip(*units, strict=True)
     starts = np.cumsum([0, *map(len, rows)])
     combine = sparse.csr_matrix((np.concatenate(weights), np.concatenate(rows), starts), (len(units), len(base)))
@@ -131,22 +146,24 @@ def _regression(
     def is_explained(basis: np.ndarray) -> bool:
         return bool(np.linalg.norm(last - basis @ (basis.T @ last)) <= _TOLERANCE * np.linalg.norm(last))
 
+    untestable = Contrast(combine, last[:, None] * 0, classes * 0, tested, name)
     if is_explained(plain):
-        return Contrast(combine, last[:, None] * 0, classes, name, "a condition has no replicate")
+        return replace(untestable, reason="a condition has no replicate with enough cells")
     if is_explained(adjusted):
-        reason = "the covariates cannot be told from the condition"
-        return Contrast(combine, last[:, None] * 0, classes, name, reason, True)
+        return replace(untestable, reason="the covariates cannot be told from the condition", is_confounded=True)
     terms = np.column_stack([adjusted, last - adjusted @ (adjusted.T @ last)])
-    if (
-        (_free(np.column_stack([plain, last])) < _TOLERANCE).any()
-        and "trend" not in name
-        or len(units) <= plain.shape[1] + 1
-    ):
-        return Contrast(combine, terms, classes * 0, name, "a condition has only one replicate")
+    found = replace(untestable, terms=terms)
+    if len(units) <= plain.shape[1] + 1 or (_n_decisive(np.column_stack([plain, last])) and "trend" not in name):
+        return replace(found, reason="a condition has only one replicate")
     if len(units) == terms.shape[1]:
-        return Contrast(combine, terms, classes * 0, name, "there are too few replicates for the covariates", True)
+        return replace(found, reason="there are too few replicates for the covariates", is_confounded=True)
     # A class that the terms fit almost exactly cannot show its own spread.
-    return Contrast(combine, terms, classes * (np.bincount(classes, _free(terms)).min() > 0.5), name)
+    return replace(found, classes=classes) if np.bincount(classes, _free(terms)).min() > 0.5 else found
+
+
+def _n_decisive(terms: np.ndarray) -> int:
+    """The units that the terms fit exactly, whatever their values."""
+    return int(np.sum(_free(terms) < _TOLERANCE))
 
 
 def _basis(columns: np.ndarray) -> np.ndarray:

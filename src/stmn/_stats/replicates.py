@@ -3,7 +3,7 @@
 A replicate's estimate of a feature strays by its own sampling variance, and by a variance between replicates. The usual
 size of the second is learned from all features, for each class of replicates, and sets the weights. A few replicates
 say little about one feature's multiple of it, so the p-value is averaged over the multiples that its residuals allow.
-Their prior is free in form (Ignatiadis and Sen 2025), as replicates often differ in a few features and agree in the rest.
+Their prior is free in form (Ignatiadis and Sen 2025), as replicates often differ in only a few features.
 """
 
 from __future__ import annotations

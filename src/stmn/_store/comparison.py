@@ -10,6 +10,7 @@ import pandas as pd
 
 from stmn._kinds import COMPARISON
 from stmn._network.edges.network import Network
+from stmn._store.design import MadeTests, read_tests
 from stmn._store.records import Result, as_strings, optional_array, read_record
 from stmn._store.renaming import present_names
 
@@ -36,6 +37,7 @@ class Comparison:
     matched: dict[int, np.ndarray]
     """For each contrast with a group that was thinned to the common depth: 2 × pairs of the compared Fisher's z."""
     n_replicates: np.ndarray
+    design: MadeTests | None
 
 
 def comparison_result(key: str, comparison: Comparison, n_cells: Sequence[int], params: dict[str, Any]) -> Result:
@@ -53,6 +55,7 @@ def comparison_result(key: str, comparison: Comparison, n_cells: Sequence[int], 
         "contrasts": comparison.contrasts,
         "p_values": comparison.p_values,
         "matched": {str(contrast): values for contrast, values in comparison.matched.items()},
+        "design": comparison.design and comparison.design.record,
     }
     return Result(COMPARISON, key, record)
 
@@ -73,4 +76,5 @@ def read_comparison(adata: AnnData, key: str) -> Comparison:
         p_values=np.asarray(record["p_values"]),
         matched={int(contrast): np.asarray(values) for contrast, values in record.get("matched", {}).items()},
         n_replicates=np.asarray(record["groups"]["n_replicates"]),
+        design=read_tests(adata, record),
     )

@@ -11,6 +11,7 @@ import pandas as pd
 from stmn._domains.differences import Differences
 from stmn._input.container import read_column
 from stmn._kinds import DOMAIN_COMPARISON, MODULES
+from stmn._store.design import MadeTests, read_tests
 from stmn._store.records import Result, as_strings, optional_array, read_record, result_keys
 from stmn._store.renaming import present_names
 
@@ -39,6 +40,8 @@ class DomainComparison:
     """One for each contrast."""
     changed_genes: np.ndarray | None
     """2 × contrasts × domains × modules: the members that rise, and those that fall. `None` if they were not tested."""
+    design: MadeTests | None
+    """Of the shares."""
 
 
 def read_module_scores(adata: AnnData, key: str | None) -> tuple[str | None, dict[int, pd.Series]]:
@@ -61,6 +64,7 @@ def domain_comparison_result(
 ) -> Result:
     """A comparison goes when a tool replaces a column that it read, such as one of the `scores`."""
     record = {name: getattr(comparison, name) for name in (*_NAMES, "values", "contrasts", "changed_genes")}
+    record["design"] = comparison.design and comparison.design.record
     record["tests"] = {
         field.name: np.stack([getattr(tests, field.name) for tests in comparison.tests])
         for field in fields(Differences)
@@ -71,7 +75,9 @@ def domain_comparison_result(
 def read_domain_comparison(adata: AnnData, key: str) -> DomainComparison:
     """A comparison, or an error that says what to run or install."""
     record = read_record(adata, key, DOMAIN_COMPARISON, argument="comparison_key")
-    tests = [np.asarray(record["tests"][field.name]) for field in fields(Differences)]
+    # Before 0.4, a change was always the difference of the two means.
+    stored = {"changes": np.diff(record["tests"]["means"], axis=1)[:, 0], **record["tests"]}
+    tests = [np.asarray(stored[field.name]) for field in fields(Differences)]
     columns = {"groups": record["params"]["groupby"], "domains": record["params"]["labels"]}
     return DomainComparison(
         **{name: present_names(adata, record, columns.get(name), record[name]) for name in _NAMES},
@@ -79,4 +85,5 @@ def read_domain_comparison(adata: AnnData, key: str) -> DomainComparison:
         contrasts=np.asarray(record["contrasts"]),
         tests=[Differences(*arrays) for arrays in zip(*tests, strict=True)],
         changed_genes=optional_array(record, "changed_genes"),
+        design=read_tests(adata, record),
     )

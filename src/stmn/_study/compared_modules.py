@@ -18,7 +18,7 @@ from stmn._stats.significance import q_values
 from stmn._store.fit import FIT, read_gene_fit
 from stmn._store.modules import read_module_table
 from stmn._store.records import result_keys
-from stmn._study.pseudobulk import compare_strata
+from stmn._study.pseudobulk import compare_strata, sum_strata
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -87,11 +87,14 @@ class ComparedModules:
     def changed_genes(self, labels: str, modules: list[int], min_cells: int) -> np.ndarray:
         """2 × contrasts × domains × modules: how many members rise and fall. A warning names those that cancel."""
         members = self.table["module"].to_numpy()
-        found = compare_strata({labels: self.expression}, self.design, self.is_measured, min_cells, False, members >= 0)
+        is_missing = np.broadcast_to(~self.is_measured, (len(self.design.rows), len(members)))
+        strata = sum_strata(self.expression, self.design, [labels], is_missing, min_cells)
+        found = compare_strata(strata, self.design, self.expression.genes, False)
+        p_values = np.where(members >= 0, found.p_values, np.nan)
         signs = np.where(
-            q_values(found.p_values.ravel()).reshape(found.p_values.shape) <= _FDR, np.sign(found.log2_fold_changes), 0
+            q_values(p_values.ravel()).reshape(p_values.shape) <= _FDR, np.sign(found.log2_fold_changes), 0
         )
-        is_member = self.table.loc[found.genes, "module"].to_numpy()[:, None] == np.array(modules)
+        is_member = members[:, None] == np.array(modules)
         counts = np.array([(signs == sign).swapaxes(0, 1) @ is_member.astype(int) for sign in (1, -1)])
         if len(mixed := np.array(modules)[counts.min(axis=0).sum(axis=(0, 1)) > 0]):
             warn(

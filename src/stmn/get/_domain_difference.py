@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from anndata import AnnData
     from spatialdata import SpatialData
 
+    from stmn._domains.differences import Differences
     from stmn._store.domain_comparison import DomainComparison
 
 
@@ -54,8 +55,8 @@ def domain_difference(
     `domain`, `measure`, `group_1`, `group_2`
         What is compared. The measure is `"share"`, or a module's score, as `"module_0"`.
     `mean_1`, `mean_2`, `difference`
-        The mean over each group's replicates, and the second less the first. Shares are fractions of the labelled
-        cells, and scores are in standard deviations over all cells.
+        The mean over each group's replicates, and the tested change: the second less the first, adjusted for any pairs
+        and covariates. Shares are fractions of the labelled cells, and scores are in the cells' standard deviations.
     `n_1`, `n_2`, `paired`
         How many replicates were used, and whether each was compared with itself.
     `p_value`, `q_value`
@@ -64,6 +65,8 @@ def domain_difference(
     `genes_up`, `genes_down`
         How many of a module's genes rise and fall, each at a q-value of 0.05. They may cancel in the score. These
         columns need modules and counts.
+    `test`, `level_1`, `level_2`
+        As in :func:`stmn.get.gene_difference`, which also says what the change is in a trend or an interaction.
 
     Examples
     --------
@@ -91,7 +94,7 @@ def domain_difference(
             "group_2": pd.Categorical.from_codes(np.full(len(domains), second), comparison.groups),
             "mean_1": means[0],
             "mean_2": means[1],
-            "difference": means[1] - means[0],
+            "difference": tests.changes.ravel() * (order[1] - order[0]),
             "n_1": sizes[0],
             "n_2": sizes[1],
             "paired": tests.paired.ravel(),
@@ -101,11 +104,21 @@ def domain_difference(
         if comparison.changed_genes is not None:
             changed = np.pad(comparison.changed_genes[order, contrast], ((0, 0), (0, 0), (1, 0)))
             columns["genes_up"], columns["genes_down"] = changed.reshape(2, -1)
+        if (design := comparison.design) is not None:
+            columns |= design.columns(np.zeros_like(domains), np.full(len(domains), contrast))
+            columns["test"] = _test_names(design.names[0, contrast], tests, is_share=measures == 0)
         tables.append(pd.DataFrame(columns))
     table = pd.concat(tables)
     if fdr < 1:
         table = table[table["q_value"] <= fdr]
     return table.sort_values("p_value", kind="stable", ignore_index=True)
+
+
+def _test_names(of_shares: str, tests: Differences, *, is_share: np.ndarray) -> np.ndarray:
+    """A score is tested in the replicates that have its domain, which need not be paired as the shares are."""
+    kind = of_shares.partition("paired")[2]
+    of_scores = np.where(tests.paired.ravel(), of_shares.replace("unpaired", "paired"), f"unpaired{kind}")
+    return np.where(np.isnan(tests.p_values.ravel()), "none", np.where(is_share, of_shares, of_scores))
 
 
 def replicate_values(
@@ -128,8 +141,8 @@ def _contrasts(comparison: DomainComparison, groups: Sequence[str] | None) -> di
         msg = f"`groups` must be two of {first_few(comparison.groups, 20)}, not {groups!r}."
         raise ValueError(msg)
     wanted = [find_group(comparison.groups, group) for group in groups]
-    for contrast, pair in enumerate(comparison.contrasts.tolist()):
-        if set(pair) == set(wanted):
-            return {contrast: [pair.index(group) for group in wanted]}
+    pairs = {number: pair for number, pair in enumerate(comparison.contrasts.tolist()) if set(pair) == set(wanted)}
+    if pairs:
+        return {number: [pair.index(group) for group in wanted] for number, pair in pairs.items()}
     msg = f"The groups {first_few(groups)} were not compared. Run `stmn.tl.compare_domains` with these `groups`."
     raise ValueError(msg)

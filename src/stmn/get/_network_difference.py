@@ -70,6 +70,8 @@ def network_difference(
         The test for no difference, and its Benjamini-Hochberg correction over all pairs of genes and of groups.
     `n_1`, `n_2`
         The replicates in each group. With one, the test speaks of these cells and not of a population.
+    `test`
+        Such as `"paired"`. :func:`stmn.get.comparison_design` names the replicates.
 
     Examples
     --------
@@ -121,6 +123,8 @@ def _table(
             "n_1": comparison.n_replicates[first],
             "n_2": comparison.n_replicates[second],
         }
+        if comparison.design is not None:
+            columns["test"] = comparison.design.names[0, contrast]
         tables.append(pd.DataFrame(columns))
     return pd.concat(tables).sort_values("p_value", kind="stable", ignore_index=True)
 

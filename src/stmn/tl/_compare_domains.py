@@ -9,14 +9,15 @@ import numpy as np
 import pandas as pd
 
 from stmn._docs import doc_params
-from stmn._domains.differences import compare_groups, measure_replicates
-from stmn._input.cells.design import Grouping, read_categories, read_design, warn_of_few_replicates
+from stmn._domains.differences import compare_measurements, measure_replicates
+from stmn._input.cells.design import Grouping, read_categories, read_design, refuse_inestimable, warn_of_untested
 from stmn._input.cells.labels import sample_columns
 from stmn._input.checks.arguments import check_count, check_fits_in_memory
 from stmn._input.checks.messages import first_few, recording_warnings, warn
 from stmn._keywords import also_named
 from stmn._kinds import DOMAIN_COMPARISON, DOMAINS
 from stmn._notes import Refusal
+from stmn._store.design import MadeTests
 from stmn._store.domain_comparison import (
     SHARE,
     DomainComparison,
@@ -32,6 +33,7 @@ if TYPE_CHECKING:
     from anndata import AnnData
     from spatialdata import SpatialData
 
+    from stmn._domains.differences import Measurements
     from stmn._input.cells.design import StudyDesign
     from stmn._store.records import Result
 
@@ -54,12 +56,15 @@ def compare_domains(
     table_key: str | None = None,
     copy: bool = False,
     rng: int | np.random.Generator | None = 0,
+    covariates: str | Sequence[str] | None = None,
+    trend: bool = False,
+    interaction: str | None = None,
 ) -> AnnData | None:
     """Test how each domain's share of the tissue, and each module's score in it, differ between conditions.
 
-    Samples are the replicates, never cells. Each replicate gives one share for each domain, and one mean score for
-    each module in each domain, and these go into t-tests. Shares get the arcsine square root transformation first, as
-    in propeller (Phipson et al. 2022). Where most replicates occur in both conditions, the test is paired.
+    Samples are the replicates, never cells. Each replicate gives one share for each domain or cell type, and one mean
+    score for each module in it, and these are tested with the designs of :func:`stmn.tl.compare_genes`. Shares get the
+    arcsine square root transformation first, as in propeller (Phipson et al. 2022).
 
     A condition needs two replicates to be tested at all, and three or more to find any but a very large difference.
     A warning says when there are fewer. The modules are those of :func:`stmn.tl.gene_modules`, if it has been run.
@@ -77,7 +82,7 @@ def compare_domains(
         The column of `obs` with each cell's animal or donor. Set it if one of these gave several sections, whose
         cells are then pooled, or if one is in several conditions. By default, each sample is a replicate.
     domain_key, labels
-        The column of `obs` with the domains: found, transferred or annotated. Shares are of the cells with a label.
+        The column of `obs` with the domains or cell types. Shares are of the cells with a label.
     groups
         The conditions to compare, in this order. By default, all of them.
     reference
@@ -95,6 +100,8 @@ def compare_domains(
     $copy
     rng
         A seed or a generator, for bringing the conditions to one depth.
+    covariates, trend, interaction
+        As in :func:`stmn.tl.compare_genes`.
 
     Returns
     -------
@@ -118,7 +125,7 @@ def compare_domains(
     check_count("min_cells", min_cells, least=2)
     call, grouping = (
         call.reading(str(labels), library_key=library_key),
-        Grouping(groupby, replicate_key, reference, groups),
+        Grouping(groupby, replicate_key, reference, groups, covariates, trend, interaction),
     )
     return call.store(run_compare_domains(call, grouping, rng, labels, module_key, min_cells, key_added))
 
@@ -140,6 +147,7 @@ def run_compare_domains(
     design = read_design(dataset, source, grouping, min_cells)
     labelled = {group: cells[domains[cells] >= 0] for group, cells in design.groups.items()}
     _check_replicate_sizes(design, labelled, labels, min_cells)
+    refuse_inestimable(design)
     module_key, stored = read_module_scores(adata, module_key)
     shape = len(design.replicate_names), len(domain_names)
     check_fits_in_memory(
@@ -153,27 +161,29 @@ def run_compare_domains(
         scores = modules.comparable(scores, np.random.default_rng(rng))
         changed = modules.changed_genes(labels, list(scores), min_cells)
 
-    measured = [
-        measure_replicates(
-            design.replicates[cells], domains[cells], [s[cells] for s in scores.values()], shape, min_cells=min_cells
-        )
-        for cells in labelled.values()
-    ]
+    cells = np.concatenate(list(labelled.values()))
+
+    def measure(rows: np.ndarray, n_rows: int) -> Measurements:
+        own = [score[cells] for score in scores.values()]
+        return measure_replicates(rows[cells], domains[cells], own, (n_rows, shape[1]), min_cells=min_cells)
+
+    measured, (groups, replicates, _) = measure(design.cell_rows, len(design.rows)), design.rows.T
+    shown = measure((groups * shape[0] + replicates)[design.cell_rows], len(labelled) * shape[0]).values
+    plans = design.plans(rows := np.flatnonzero(np.isfinite(measured.values[:, 0, 0])))
     comparison = DomainComparison(
         groups=pd.Index(list(labelled)),
         replicates=design.replicate_names,
         domains=domain_names,
         measures=pd.Index([SHARE, *(f"module_{number}" for number in scores)]),
-        values=np.stack([group.values for group in measured]),
+        values=shown.reshape(len(labelled), *shape, -1),
         contrasts=np.array(design.contrasts),
-        tests=[compare_groups(measured[first], measured[second]) for first, second in design.contrasts],
+        tests=compare_measurements(measured, design.plans, design.sides(), replicates, design.sides(whole_trend=True)),
         changed_genes=changed,
+        design=MadeTests.of(design, [(rows, plans)]),
     )
-    warn_of_few_replicates(comparison.groups, np.isfinite(comparison.values[:, :, 0, 0]).sum(axis=1))
-    params = {
-        "groupby": grouping.groupby,
+    warn_of_untested(design, {"": plans}, rows)
+    params = grouping.params(design) | {
         "labels": labels,
-        "replicate_key": grouping.replicate_key,
         "library_key": source.library_key,
         "min_cells": int(min_cells),
     }

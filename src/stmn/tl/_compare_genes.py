@@ -5,17 +5,18 @@ from __future__ import annotations
 from dataclasses import asdict, replace
 from typing import TYPE_CHECKING, Literal
 
+import numpy as np
+
 from stmn._docs import doc_params
-from stmn._input.cells.design import Grouping, read_design, warn_of_few_replicates
+from stmn._input.cells.design import Grouping, read_design, refuse_inestimable, warn_of_untested
 from stmn._input.checks.arguments import check_count
-from stmn._input.checks.messages import recording_warnings
-from stmn._kinds import GENE_COMPARISON, SPILLOVER
-from stmn._notes import Refusal
-from stmn._store.cell_types import find_result, own_layer, results_of_types
-from stmn._store.records import Result
+from stmn._input.checks.messages import first_few, recording_warnings, warn
+from stmn._kinds import DOMAINS, GENE_COMPARISON, SPILLOVER
+from stmn._store.cell_types import own_layer
+from stmn._store.history import read_input
+from stmn._store.records import Result, result_keys
 from stmn._study.call import Call
-from stmn._study.pseudobulk import compare_strata
-from stmn._study.segmented import Segmented
+from stmn._study.pseudobulk import compare_strata, sum_strata
 
 if TYPE_CHECKING:
     from collections.abc import Collection, Sequence
@@ -46,16 +47,20 @@ def compare_genes(
     copy: bool = False,
     values: Literal["auto", "counts", "log_normalized"] = "auto",
     depth_key: str | None = None,
+    covariates: str | Sequence[str] | None = None,
+    trend: bool = False,
+    interaction: str | None = None,
 ) -> AnnData | None:
     """Test each gene for a difference between conditions, overall or within each domain or cell type.
 
-    Each replicate's counts are summed, and PyDESeq2 fits these sums. So animals or samples are the replicates, never
-    cells, and a condition needs two to be tested. Where most replicates occur in both conditions, the test is paired.
-    No fit is needed.
+    Each replicate's counts are summed. So animals or samples are the replicates, never cells, and a condition needs two
+    to be tested. A replicate that occurs in both conditions is compared with itself, even if others do not, and each
+    condition has a spread of its own. A design that cannot be estimated is refused. No fit is needed.
 
-    After :func:`stmn.tl.spillover`, cell types are compared in the counts free of it. All cells together, and any
-    domains, keep the measured counts: a molecule that passes to a neighbour stays in their sums, and taking it out
-    would exaggerate the change in a faint gene.
+    Within cell types, the test allows for the molecules that spill over from the neighbours. It works that out from the
+    measured counts and the positions, and needs no :func:`stmn.tl.spillover`.
+
+    The programs of :func:`stmn.tl.gene_programs` are tested too, each in the cells of its type, if it has been run.
 
     Parameters
     ----------
@@ -80,7 +85,7 @@ def compare_genes(
     $layer
     $use_raw
     spatial_key
-        The positions in `obsm`, in which pieces of tissue are looked for. By default, those of any fit.
+        The positions in `obsm`, of the neighbours and the pieces of tissue. By default, those of any fit.
     $table_key
     $n_jobs
     $progress
@@ -89,11 +94,18 @@ def compare_genes(
     $copy
     values, depth_key
         As in :func:`stmn.tl.fit`.
+    covariates
+        Columns of `obs` that describe the samples, such as the batch, sex or age, to adjust for.
+    trend
+        Test one slope over the numbers in `groupby`, such as ages or hours, and not each two conditions.
+    interaction
+        A column of `obs`, such as the response. What is tested is then how the difference, or the slope, differs
+        between each two of its levels.
 
     Returns
     -------
     The copy if `copy`, and else nothing. Read the result with :func:`stmn.get.gene_difference`, and draw each replicate
-    with :func:`stmn.pl.gene_difference`.
+    with :func:`stmn.pl.gene_difference`. :func:`stmn.get.comparison_design` says which tests were made.
 
     Examples
     --------
@@ -119,49 +131,60 @@ def compare_genes(
         values=values,
         depth_key=depth_key,
     )
-    return call.store(
-        run_compare_genes(call, Grouping(groupby, replicate_key, reference, groups), columns, min_cells, key_added)
-    )
+    grouping = Grouping(groupby, replicate_key, reference, groups, covariates, trend, interaction)
+    return call.store(run_compare_genes(call, grouping, columns, min_cells, key_added))
 
 
 def run_compare_genes(
     call: Call, grouping: Grouping, columns: Sequence[str | None], min_cells: int = 10, key: str = GENE_COMPARISON.key
 ) -> list[Result]:
     """`compare_genes`, up to storing."""
-    call, dataset, replicate_key = replace(call, client=None), call.dataset, grouping.replicate_key
+    call, dataset = _with_measured_counts(replace(call, client=None)), call.dataset
     expression, design = call.counts(), read_design(dataset, call.source, grouping, min_cells)
-    if replicate_key is not None and not expression.samples.any():  # replicates may differ in their panels too
+    refuse_inestimable(design)
+    if grouping.replicate_key is not None and not expression.samples.any():  # replicates may differ in their panels too
         by_replicate = dataset.expression(expression.source, design.replicates.clip(0))
         expression = by_replicate.with_normalization(expression.normalization)
-    counts = dict.fromkeys(columns, expression)
-    for column in filter(None, columns):
-        if results_of_types(call.adata, SPILLOVER, column):
-            counts[column] = replace(
-                call, source=replace(call.source, layer=_own_layer(call, column), use_raw=False)
-            ).counts()
-    comparison = compare_strata(counts, design, design.measured_genes(expression), min_cells, call.progress)
-    warn_of_few_replicates(comparison.groups, comparison.n_replicates.max(axis=0))
+    mingled = [column for column in columns if column is not None and column not in result_keys(call.adata, DOMAINS)]
+    strata = sum_strata(
+        expression,
+        design,
+        columns,
+        design.missing_genes(expression),
+        min_cells,
+        coordinates=_coordinates(call, mingled),
+        mingled=mingled,
+    )
+    comparison = compare_strata(strata, design, expression.genes, call.progress)
+    has_two = len({*columns} - {None}) > 1
+    plans = {own.key and f"{own.key} " * has_two + own.name: own.plans for own in strata}
+    warn_of_untested(design, plans, np.concatenate([stratum.rows for stratum in strata]))
 
-    params = {
-        "groupby": grouping.groupby,
+    params = grouping.params(design) | {
         "within": [name or "" for name in columns],
-        "layers": [own.source.layer or "" for own in counts.values()],
-        "replicate_key": replicate_key,
+        "layers": [call.source.layer or "" for _ in columns],
         "min_cells": min_cells,
     }
-    return [
-        Result(
-            GENE_COMPARISON, key, {"params": params | asdict(call.source) | {"covariates": None}, **vars(comparison)}
+    record = {"params": params | asdict(call.source) | {"covariates": None}, **comparison.record}
+    return [Result(GENE_COMPARISON, key, record)]
+
+
+def _with_measured_counts(call: Call) -> Call:
+    """A layer that spill-over was subtracted from may be out of date, and what it lost depends on the depth."""
+    keys = {own_layer(key): key for key in (SPILLOVER.key, *result_keys(call.adata, SPILLOVER))}
+    if (layer := call.source.layer) not in keys:
+        return call
+    warn(f"The measured counts are compared in place of the layer {layer!r}. The test itself allows for spill-over.")
+    measured = read_input(call.adata, keys[layer]).source
+    return replace(call, source=replace(call.source, layer=measured.layer, use_raw=measured.use_raw, values="auto"))
+
+
+def _coordinates(call: Call, mingled: list[str]) -> np.ndarray | None:
+    if mingled and call.dataset.has_positions(call.source.spatial_key):
+        return call.dataset.coordinates(call.source.spatial_key)
+    if mingled:
+        warn(
+            f"Without positions, spill-over cannot be allowed for. If {first_few(mingled)} holds the types of "
+            "segmented cells, their neighbours' genes may seem to differ."
         )
-    ]
-
-
-def _own_layer(call: Call, cell_type_key: str) -> str | None:
-    """The layer of counts free of spill-over, once it is known to come from the present cells and counts."""
-    if call.source.layer in [own_layer(key) for key in results_of_types(call.adata, SPILLOVER, cell_type_key)]:
-        return call.source.layer
-    key = find_result(call.adata, SPILLOVER, Segmented.open(call, cell_type_key).fingerprint)
-    if key is None or own_layer(key) not in call.adata.layers:
-        msg = "The cells, types or counts have changed since spill-over was estimated. Run `stmn.tl.spillover` again."
-        raise Refusal(msg)
-    return own_layer(key)
+    return None

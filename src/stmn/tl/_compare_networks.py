@@ -19,11 +19,11 @@ from stmn._input.genes.choice import AUTO
 from stmn._input.tissue import read_tissue
 from stmn._kinds import COMPARISON, FIT
 from stmn._model.types import Settings
-from stmn._network.comparison.differences import difference_p_values
-from stmn._network.comparison.groups import group_estimate
-from stmn._notes import say
+from stmn._network.differences import difference_p_values, group_estimate
+from stmn._notes import Refusal, say
 from stmn._store.cell_types import key_for_type
 from stmn._store.comparison import Comparison, comparison_result
+from stmn._store.design import MadeTests
 from stmn._store.fit import read_gene_fit
 from stmn._study.call import Call
 from stmn._study.fitting import fit_group, fit_network
@@ -39,8 +39,10 @@ if TYPE_CHECKING:
     from stmn._input.dataset import Dataset
     from stmn._input.expression.expression import Expression
     from stmn._input.genes.choice import GeneChoice
+    from stmn._input.source import Source
     from stmn._model.types import Tissue
-    from stmn._network.comparison.differences import GroupEstimate
+    from stmn._network.differences import GroupEstimate
+    from stmn._stats.contrasts import Contrast
     from stmn._store.records import Result
 
 _INHERITED = ("prior", "center", "n_neighbors", "spatial_mean")
@@ -83,9 +85,9 @@ def compare_networks(
     Counting noise weakens every edge of a shallow group. So the counts of each deeper group are thinned at random to
     the depth of the shallowest, and it is fitted once more for the tests. Its own network keeps all its counts.
 
-    Cells of one mouse are not replicates. Where a group has several replicates, each has a random effect on each edge,
-    whose variance is learned from all edges together. A replicate with cells in both groups is compared with itself.
-    With one replicate in each group, a difference is one between these two tissues, whatever its cause.
+    Cells of one mouse are not replicates. Where a group has several replicates, they are compared as in
+    :func:`stmn.tl.compare_genes`: in pairs where there are any, and adjusted for those `covariates` that are constant
+    within samples. With one replicate in each group, a difference is one between these two tissues, whatever its cause.
 
     An earlier :func:`stmn.tl.fit` is not needed. If there is one, it gives the prior, `center`, `n_neighbors`,
     `spatial_mean`, and whichever of `library_key`, `layer`, `mask_var`, `spatial_key`, `covariates`, `values`,
@@ -163,16 +165,19 @@ def run_compare_networks(
 ) -> list[Result]:
     """`compare_networks`, up to storing. `given` are the arguments that say where the input is."""
     dataset, n_jobs, groupby = call.dataset, call.n_jobs, grouping.groupby
+    if grouping.trend or grouping.interaction is not None:
+        msg = "Networks are compared between groups, and not for a trend or an interaction."
+        raise Refusal(msg)
     fit_key = None if fit_key == FIT.key and fit_key not in call.adata.uns else fit_key
     settings, fitted_genes = _inherit(dataset, fit_key)
     if given.get("values") == "as_is":
         settings = replace(settings, spatial_mean=False)
     elif settings.prior == "paper" and given.get("values") == "auto" and (given["layer"] or given["use_raw"]):
         given = given | {"values": "as_is"}
-    params: dict[str, Any] = {"groupby": groupby, "replicate_key": grouping.replicate_key, **asdict(settings)}
+    params: dict[str, Any] = asdict(settings)
     if cell_type is None:
         source = (call.reading(fit_key, **given) if fit_key else call.afresh(**given)).source
-        design = read_design(dataset, source, grouping, min_cells)
+        design = _read_design(dataset, source, grouping, min_cells)
         mask_var = dataset.expression(source).resolve_mask(mask_var, gene_symbols)
         data = read_tissue(
             dataset,
@@ -187,11 +192,11 @@ def run_compare_networks(
         study, own = within_type(call, cell_type, cell_type_key, mask_var, gene_symbols, **given)
         source, cells = study.call.source, own.cells
         params |= {"cell_type": str(cell_type), "cell_type_key": study.cell_type_key}
-        design = read_design(dataset, source, grouping, min_cells, among=cells)
+        design = _read_design(dataset, source, grouping, min_cells, among=cells)
         tissue, genes = own.fitted(), study.expression.genes[own.verdicts == Verdict.FITTED]
     n_replicates, contrasts, replicates = design.n_replicates, design.contrasts, design.replicates[cells]
     check_fits_in_memory(
-        (2 * len(contrasts) + 6 * len(design.groups) + 2 * max(n_replicates) + sum(n_replicates) // 4, len(genes) ** 2),
+        (2 * len(contrasts) + 6 * len(design.groups) + 3 * max(n_replicates) + sum(n_replicates) // 4, len(genes) ** 2),
         what="The networks and their tests",
         remedy="Choose fewer genes with `mask_var` or fewer `groups`, or set a `reference`.",
     )
@@ -200,6 +205,7 @@ def run_compare_networks(
         for name, members in design.groups.items()
     ]
     _tell_of_no_replication(chosen, contrasts, replicates)
+    plans = _plans(design)
 
     generator, shares = np.random.default_rng(rng), _thinning_shares(chosen)
     networks, estimates = [], []
@@ -221,15 +227,47 @@ def run_compare_networks(
         varies=np.array([group.varies for group in chosen]),
         networks=networks,
         contrasts=np.array(contrasts),
-        p_values=np.array([difference_p_values(estimates[first], estimates[second]) for first, second in contrasts]),
+        p_values=np.array(
+            [
+                difference_p_values(
+                    [estimates[group] for group in pair], plan.on_rows(np.isin(design.rows[:, 0], pair))
+                )
+                for pair, plan in zip(contrasts, plans, strict=True)
+            ]
+        ),
         matched={
             contrast: np.array([estimates[group].fisher_z for group in pair], dtype=np.float32)
             for contrast, pair in enumerate(contrasts)
             if any(shares[group] is not None for group in pair)
         },
         n_replicates=n_replicates,
+        design=MadeTests.of(design, [(np.arange(len(design.rows)), plans)]),
     )
+    params |= grouping.params(design)
     return [comparison_result(key, comparison, [len(group.cells) for group in chosen], params | asdict(source))]
+
+
+def _read_design(
+    dataset: Dataset, source: Source, grouping: Grouping, min_cells: int, among: np.ndarray | None = None
+) -> StudyDesign:
+    """The fits take out the covariates of cells, and the test those of samples."""
+    grouping = replace(grouping, covariates=source.covariates, skips_cell_covariates=True)
+    design = read_design(dataset, source, grouping, min_cells, among)
+    if any(plan.is_confounded for plan in design.plans()):
+        warn(
+            f"The covariates {first_few(design.covariate_keys)} are confounded with the groups, so what they do to an "
+            "edge counts as a difference."
+        )
+        return replace(design, covariates=design.covariates[:, :0], covariate_keys=[])
+    return design
+
+
+def _plans(design: StudyDesign) -> list[Contrast]:
+    """Networks are tested even without replicates: on the spread of the other group, or on that of the cells."""
+    return [
+        replace(plan, reason="", test="cells as replicates" if len(plan.rows) == 2 else plan.test)
+        for plan in design.plans()
+    ]
 
 
 def _inherit(dataset: Dataset, fit_key: str | None) -> tuple[Settings, GeneChoice]:

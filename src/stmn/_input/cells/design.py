@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from dataclasses import dataclass, replace
-from itertools import combinations
+from itertools import combinations, product
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,26 +12,31 @@ import pandas as pd
 
 from stmn._compute import split_by_sample
 from stmn._geometry.pieces import find_pieces
-from stmn._input.cells.labels import read_labels, read_samples, sample_columns
+from stmn._input.cells.labels import read_covariates, read_labels, read_samples, sample_columns
 from stmn._input.cells.usual_columns import OWN_SAMPLE, SAMPLE
 from stmn._input.checks.messages import closest, first_few, warn
 from stmn._input.container import read_column
 from stmn._input.expression.gene_checks import survey
 from stmn._input.tissue import check_group_layout
+from stmn._matrix.group_sums import group_sums
 from stmn._model.types import Tissue
 from stmn._notes import Refusal
+from stmn._stats.contrasts import plan_contrast
 
 if TYPE_CHECKING:
-    from collections.abc import Collection
+    from collections.abc import Collection, Mapping, Sequence
 
     from anndata import AnnData
 
     from stmn._input.dataset import Dataset
     from stmn._input.expression.expression import Expression
     from stmn._input.source import Source
+    from stmn._stats.contrasts import Contrast
 
 _MAX_LABELS = 1_000
 _MAX_FRACTIONAL_LABELS = 50  # fewer are doses or ages, and more are measurements
+_MOST_LEVELS = 12  # of an interaction, whose every two levels are compared
+_MOST_SWITCHED_OFF, _MOST_SWITCHED_OFF_SHARE = 3, 0.001  # a sample that lacks more genes has another panel
 _DONOR_NAME = re.compile(
     rf"({OWN_SAMPLE}|mouse|animal|donor|patient|subject|individual)([\W_]?(id|name|number))?", re.IGNORECASE
 )
@@ -48,6 +53,49 @@ class StudyDesign:
     """Each cell's replicate, as a position in `replicate_names`."""
     replicate_names: pd.Index
     samples: np.ndarray
+    rows: np.ndarray
+    """For each set of cells that gives one value: its group, its replicate and its level of any interaction."""
+    cell_rows: np.ndarray
+    """Each cell's position in `rows`, or -1."""
+    covariates: np.ndarray
+    """Rows × numbers."""
+    covariate_keys: list[str]
+    amounts: np.ndarray | None
+    """For a trend, each group's number. The one contrast is then from the least to the greatest."""
+    level_names: pd.Index
+    level_pairs: list[tuple[int, int]]
+    """One for each contrast, if there is an interaction."""
+
+    def plans(self, rows: np.ndarray | slice = np.s_[:]) -> list[Contrast]:
+        """Each contrast as a regression on these rows. Other conditions play no part in it."""
+        (groups, replicates, levels), plans = self.rows[rows].T, []
+        for number, pair in enumerate(self.contrasts):
+            plans.append(
+                plan_contrast(
+                    replicates,
+                    _sides(groups, pair) if self.amounts is None else self.amounts[groups],
+                    covariates=self.covariates[rows],
+                    levels=_sides(levels, self.level_pairs[number]) if self.level_pairs else None,
+                    trend=self.amounts is not None,
+                )
+            )
+        return plans
+
+    def sides(self, *, whole_trend: bool = False) -> np.ndarray:
+        """Contrasts × 2 × rows: those of each group. A trend has its two ends, or all rows if `whole_trend`."""
+        groups, _, levels = self.rows.T
+        sides = (groups == np.array(self.contrasts)[..., None]) | (whole_trend and self.amounts is not None)
+        for own, pair in zip(sides, self.level_pairs, strict=False):
+            own &= np.isin(levels, pair)
+        return sides
+
+    def describe(self, contrast: int) -> str:
+        """Such as `'treated' against 'control'`."""
+        first, second = (list(self.groups)[group] for group in self.contrasts[contrast])
+        text = f"{second!r} against {first!r}" if self.amounts is None else "the trend"
+        if self.level_pairs:
+            text += " between {!r} and {!r}".format(*self.level_names[list(self.level_pairs[contrast])])
+        return text
 
     @property
     def cells(self) -> np.ndarray:
@@ -69,6 +117,29 @@ class StudyDesign:
             )
         return ~is_missing
 
+    def missing_genes(self, expression: Expression) -> np.ndarray:
+        """Rows × genes: whether a sample of the row did not measure the gene. Warnings name these genes.
+
+        A few genes that a whole condition lacks are not missing: they are switched off, as after a knock-out.
+        """
+        cells, is_absent = self.cells, expression.unmeasured()
+        rows, samples = np.unique([self.cell_rows[cells], expression.samples[cells]], axis=1)
+        is_absent = group_sums(is_absent[samples].astype(np.float32), rows, len(self.rows)) > 0
+        is_off = np.any([is_absent[self.rows[:, 0] == group].all(axis=0) for group in range(len(self.groups))], axis=0)
+        n_lacked = np.max(is_absent * is_absent.sum(axis=1, keepdims=True, dtype=np.int32), axis=0)
+        is_off &= n_lacked <= max(_MOST_SWITCHED_OFF, _MOST_SWITCHED_OFF_SHARE * len(is_off))
+        if is_off.any():
+            warn(
+                f"A whole condition has no trace of {first_few(expression.genes[is_off])}. These are compared as genes "
+                "that are switched off. If its panel lacked them, remove them from the data."
+            )
+        if len(missing := expression.genes[is_absent.any(axis=0) & ~is_off]):
+            warn(
+                f"Some samples have no trace of {first_few(missing)}, as if they did not measure them. These are "
+                "compared among the other samples, where those are enough."
+            )
+        return is_absent & ~is_off
+
 
 @dataclass(frozen=True)
 class Grouping:
@@ -78,6 +149,21 @@ class Grouping:
     replicate_key: str | None = None
     reference: object | None = None
     groups: Collection[object] | None = None
+    covariates: str | Sequence[str] | None = None
+    trend: bool = False
+    interaction: str | None = None
+    skips_cell_covariates: bool = False
+    """Whether to pass over the covariates that vary within samples, which were given for a fit."""
+
+    def params(self, design: StudyDesign) -> dict[str, object]:
+        """To store with a result."""
+        return {
+            "groupby": self.groupby,
+            "replicate_key": self.replicate_key,
+            "sample_covariates": design.covariate_keys or None,
+            "trend": bool(self.trend) or None,
+            "interaction": self.interaction,
+        }
 
 
 def read_design(
@@ -94,8 +180,16 @@ def read_design(
         grouping.replicate_key,
         grouping.reference,
     )
-    codes = read_categories(adata, groupby, argument="groupby")[0] if adata.n_obs else np.empty(0, dtype=int)
+    _check_arguments(grouping)
+    read = _read_amounts if grouping.trend else read_categories
+    codes = read(adata, groupby, argument="groupby")[0] if adata.n_obs else np.empty(0, dtype=int)
+    levels, level_names = np.zeros(adata.n_obs, dtype=np.int64), pd.Index([], dtype=object)
+    if grouping.interaction is not None:
+        levels, level_names = _read_levels(adata, grouping.interaction)
+        among = np.flatnonzero(levels >= 0) if among is None else among[levels[among] >= 0]
     members = choose_groups(adata, groupby, grouping.groups, reference, min_cells=min_cells, among=among)
+    if grouping.trend:
+        members = dict(sorted(members.items(), key=lambda item: float(item[0])))
     samples, names = read_samples(adata, source.library_key)
     if replicate_key == SAMPLE and OWN_SAMPLE in adata.obs.columns:
         replicate_key = OWN_SAMPLE
@@ -114,9 +208,99 @@ def read_design(
                 "not replicates: set `replicate_key` to the column of sections or donors."
             )
         replicates, names = _with_pieces(dataset, source.spatial_key, samples, names, codes)
-        _warn_of_donors(adata, replicates, groupby)
+        warn_of_donors(adata, replicates, groupby)
     contrasts = [pair for pair in combinations(range(len(members)), 2) if reference is None or pair[0] == 0]
-    return StudyDesign(members, contrasts, replicates, names, samples)
+    amounts = np.array([float(name) for name in members]) if grouping.trend else None
+    contrasts = [(0, len(members) - 1)] if grouping.trend else contrasts
+    level_pairs: list[tuple[int, int]] = []
+    if len(level_names):
+        contrasts, level_pairs = map(
+            list, zip(*product(contrasts, combinations(range(len(level_names)), 2)), strict=True)
+        )
+
+    shape, cell_rows = (len(members), len(names), max(len(level_names), 1)), np.full(adata.n_obs, -1)
+    for group, cells in enumerate(members.values()):
+        cell_rows[cells] = np.ravel_multi_index((group, replicates[cells], levels[cells]), shape)
+    found, cell_rows[cell_rows >= 0] = np.unique(cell_rows[cell_rows >= 0], return_inverse=True)
+    rows, covariates = (
+        np.column_stack(np.unravel_index(found, shape)),
+        _read_covariates(adata, grouping, cell_rows, samples),
+    )
+    values = np.hstack([np.empty((len(rows), 0)), *covariates.values()])
+    return StudyDesign(
+        members,
+        contrasts,
+        replicates,
+        names,
+        samples,
+        rows,
+        cell_rows,
+        values,
+        list(covariates),
+        amounts,
+        level_names,
+        level_pairs,
+    )
+
+
+def _sides(codes: np.ndarray, pair: tuple[int, int]) -> np.ndarray:
+    return np.select([codes == pair[0], codes == pair[1]], [0, 1], np.nan)
+
+
+def _check_arguments(grouping: Grouping) -> None:
+    if not isinstance(grouping.trend, bool | np.bool_):
+        msg = f"`trend` must be True or False, not {grouping.trend!r}. Name the column of numbers in `groupby`."
+        raise TypeError(msg)
+    if grouping.trend and grouping.reference is not None:
+        msg = "A trend is one slope over all conditions, and has no `reference`. Leave out one of the two."
+        raise ValueError(msg)
+    if grouping.interaction is not None and grouping.interaction in (grouping.groupby, grouping.replicate_key):
+        msg = "`interaction` must name another column than `groupby` and `replicate_key`, such as the response."
+        raise ValueError(msg)
+
+
+def _read_amounts(adata: AnnData, key: str, *, argument: str) -> tuple[np.ndarray, pd.Index]:
+    """`read_labels`, for the numbers of a trend."""
+    codes, names = read_labels(adata, key, argument=argument, allow_missing=True)
+    if len(others := names[~np.isfinite(pd.to_numeric(names, errors="coerce").astype(float))]):
+        msg = f"A trend needs numbers, but `adata.obs[{key!r}]` holds {first_few(others)}. Convert it, or drop `trend`."
+        raise TypeError(msg)
+    if len(names) > min(_MAX_LABELS, max(len(codes) // 2, 2)):
+        msg = (
+            f"A trend needs one number for each sample, but `adata.obs[{key!r}]` has {len(names):,} different ones. "
+            "For a number that varies within samples, use `stmn.tl.gradients`."
+        )
+        raise Refusal(msg)
+    return codes, names
+
+
+def _read_levels(adata: AnnData, key: str) -> tuple[np.ndarray, pd.Index]:
+    levels, names = read_categories(adata, key, argument="interaction")
+    if not 2 <= len(names) <= _MOST_LEVELS:
+        msg = (
+            f"`interaction`: `adata.obs[{key!r}]` has {len(names):,} different labels, and must have from 2 to "
+            f"{_MOST_LEVELS}. Choose another column, or bin this one."
+        )
+        raise Refusal(msg)
+    return levels, names
+
+
+def _read_covariates(
+    adata: AnnData, grouping: Grouping, cell_rows: np.ndarray, samples: np.ndarray
+) -> dict[str, np.ndarray]:
+    """By key, rows × numbers: the mean over each row's cells. Sections of one replicate may be of several batches."""
+    keys = [] if grouping.covariates is None else grouping.covariates
+    cells, found = np.flatnonzero(cell_rows >= 0), {}
+    _, first, parts = np.unique(cell_rows[cells] * (samples.max() + 1) + samples[cells], True, True)
+    for key in dict.fromkeys(keys if pd.api.types.is_list_like(keys) else [keys]):
+        values = read_covariates(adata, [key])[0][cells]
+        if (values != values[first[parts]]).any():
+            if grouping.skips_cell_covariates:
+                continue
+            warn(f"The covariate {key!r} varies within samples, so each replicate is adjusted for its mean.")
+        sizes = np.bincount(cell_rows[cells])
+        found[key] = group_sums(values - values[0], cell_rows[cells], len(sizes)) / sizes[:, None]
+    return found
 
 
 def read_categories(adata: AnnData, key: str, *, argument: str) -> tuple[np.ndarray, pd.Index]:
@@ -136,8 +320,31 @@ def read_categories(adata: AnnData, key: str, *, argument: str) -> tuple[np.ndar
     return codes, names
 
 
-def warn_of_few_replicates(groups: pd.Index, counts: np.ndarray) -> None:
-    """For a comparison that tests nothing without replicates."""
+def refuse_inestimable(design: StudyDesign) -> None:
+    """Refuse covariates, or an interaction, that leave nothing to test even in all cells together."""
+    plans = design.plans()
+    if all(plan.is_confounded for plan in plans):
+        msg = (
+            f"With the covariates {first_few(design.covariate_keys)} the design cannot be estimated, as "
+            f"{plans[0].reason}: they are confounded. Leave one out, and its effect will count as the condition's."
+        )
+        raise Refusal(msg)
+    if not any(plan.terms.any() for plan in plans):
+        msg = (
+            f"The interaction cannot be estimated, as not every condition occurs in each of "
+            f"{first_few(design.level_names)}. Choose another `interaction`, or leave it out."
+        )
+        raise Refusal(msg)
+
+
+def warn_of_untested(design: StudyDesign, strata: Mapping[str, Sequence[Contrast]], rows: np.ndarray) -> None:
+    """Name what has no test, and why. `strata` are by their names, with none for all cells.
+
+    `rows` are those of the design that gave a value in any of them.
+    """
+    groups = pd.Index(list(design.groups))
+    present = np.unique(design.rows[rows, :2], axis=0)[:, 0]
+    counts = np.bincount(present, minlength=len(groups)) * (design.amounts is None)
     if len(single := groups[counts == 1]):
         warn(
             f"Too few replicates: there is only one in {first_few(single)}, so a difference between conditions cannot "
@@ -149,6 +356,12 @@ def warn_of_few_replicates(groups: pd.Index, counts: np.ndarray) -> None:
             f"Few replicates: there are only two in {first_few(double)}. The tests hold, but can find only very large "
             "differences, so finding none says little."
         )
+    for number, pair in enumerate(design.contrasts):
+        reasons = pd.Series({name: plans[number].reason for name, plans in strata.items()})
+        for reason in reasons[reasons != ""].unique() if 1 not in counts[list(pair)] else []:
+            names = reasons.index[(reasons == reason) & (reasons.index != "")]
+            place = f" in {first_few(names, 30)}" if len(names) and reasons.get("") != reason else ""
+            warn(f"Not tested{place}: {design.describe(number)}, as {reason}. That is not the same as no difference.")
 
 
 def _with_pieces(
@@ -171,7 +384,8 @@ def _with_pieces(
     return replicates, pd.Index([f"{prefixes[number // width]}piece {number % width + 1}" for number in found])
 
 
-def _warn_of_donors(adata: AnnData, replicates: np.ndarray, groupby: str) -> None:
+def warn_of_donors(adata: AnnData, replicates: np.ndarray, groupby: str | None = None) -> None:
+    """Point to a column that seems to name animals or patients, if they are not the replicates."""
     for key in (key for key in adata.obs.columns if key != groupby and _DONOR_NAME.fullmatch(str(key))):
         donors, names = read_labels(adata, key, argument="replicate_key", allow_missing=True)
         n_both = len(np.unique(replicates * (len(names) + 1) + donors + 1))

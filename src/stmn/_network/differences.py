@@ -1,22 +1,52 @@
-"""What each replicate adds to the network of one group of cells."""
+"""Edges that differ between groups: what each replicate adds to its group's network, and the test of that."""
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from stmn._compute import slices
 from stmn._compute.block_sizes import TASK_VALUES
-from stmn._network.comparison.differences import GroupEstimate
 from stmn._network.pairs import pair_values
 from stmn._stats.correlations import unit_diagonal
+from stmn._stats.replicates import across_replicates
 
 if TYPE_CHECKING:
-    from collections.abc import Iterator
+    from collections.abc import Iterator, Sequence
 
     from stmn._model.types import Posterior, Tissue
     from stmn._network.edges.network import Network
+    from stmn._stats.contrasts import Contrast
+
+_LARGEST_Z = np.arctanh(0.99)  # beyond it lie copies of one gene, whose z is set by the prior and by rounding
+
+
+@dataclass(frozen=True)
+class GroupEstimate:
+    """One group's edges as vectors over pairs, with NaN where a gene is constant in the group."""
+
+    fisher_z: np.ndarray
+    variance: np.ndarray
+    """Of `fisher_z`, if all replicates had the same network."""
+    shares: np.ndarray
+    """Each replicate's share of the group's cells, in the order of their numbers."""
+    influences: np.ndarray
+    """Replicates × pairs: the share times the replicate's departure from `fisher_z`. Columns sum to zero."""
+
+
+def difference_p_values(groups: Sequence[GroupEstimate], contrast: Contrast) -> np.ndarray:
+    """Two-sided p-values for equal partial correlations. The contrast's rows are these groups' replicates, in order.
+
+    Where no replicate is to spare, the cells are the replicates.
+    """
+    estimates, variances = [], []
+    for group in groups:
+        shares, centre = group.shares[:, None].astype(np.float32), np.clip(group.fisher_z, -_LARGEST_Z, _LARGEST_Z)
+        estimates.append(centre.astype(np.float32) + group.influences / shares)
+        variances.append(group.variance.astype(np.float32) / shares)
+    return across_replicates(np.concatenate(estimates), np.concatenate(variances), contrast, degrees=np.inf).p_values
 
 
 def group_estimate(
@@ -60,7 +90,6 @@ def group_estimate(
     return GroupEstimate(
         fisher_z=over_all_pairs(edges.fisher_z),
         variance=over_all_pairs(variance),
-        replicates=numbers,
         shares=sizes / sizes.sum(),
         influences=np.array([over_all_pairs(influence).astype(np.float32) for influence in influences]),
     )

@@ -1,1 +1,0 @@
-"""Edges that differ between groups of cells."""
