@@ -11,14 +11,14 @@ import numpy as np
 import pandas as pd
 
 from stmn._compute import split_by_sample
-from stmn._geometry.pieces import find_pieces
+from stmn._geometry.graph import find_pieces
 from stmn._input.cells.labels import read_covariates, read_labels, read_samples, sample_columns
 from stmn._input.cells.usual_columns import OWN_SAMPLE, SAMPLE
 from stmn._input.checks.messages import closest, first_few, warn
 from stmn._input.container import read_column
 from stmn._input.expression.gene_checks import survey
 from stmn._input.tissue import check_group_layout
-from stmn._matrix.group_sums import group_sums
+from stmn._matrix.sums import group_sums
 from stmn._model.types import Tissue
 from stmn._notes import Refusal
 from stmn._stats.contrasts import plan_contrast
