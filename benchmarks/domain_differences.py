@@ -13,7 +13,8 @@ from scipy import stats
 
 import stmn
 from benchmarks.common import argument_parser, print_table
-from stmn._domains.differences import compare_groups, measure_replicates
+from stmn._domains.differences import Differences, Measurements, compare_measurements, measure_replicates
+from stmn._stats.contrasts import plan_contrast
 
 SHARES = np.array([0.35, 0.25, 0.2, 0.1, 0.07, 0.03])
 SHRINKS, GROWS, MOVED = 0, 3, 0.3
@@ -66,7 +67,7 @@ def simulate_tests(design: Design, changed: bool, rng: np.random.Generator) -> t
     """One study's p-values as domains × measures, and those of chi-squared tests on the pooled cells."""
     n_rows = sum(design.n_replicates)
     donors = draw_departures(n_rows, 2 * design.paired, rng)
-    groups, counts = [], []
+    groups, counts, owners = [], [], []
     for group, n_replicates in enumerate(design.n_replicates):
         rows = np.arange(n_replicates) + (0 if design.paired else group * design.n_replicates[0])
         truth = donors[rows] + draw_departures(n_replicates, design.spread[group], rng)
@@ -79,9 +80,20 @@ def simulate_tests(design: Design, changed: bool, rng: np.random.Generator) -> t
         sizes = rng.multinomial(n_cells, shares / shares.sum(axis=1, keepdims=True))
         replicates, domains = np.repeat(np.indices(sizes.shape).reshape(2, -1), sizes.ravel(), axis=1)
         scores = truth[replicates, domains, 1:].T + rng.standard_normal((N_MODULES, len(domains)))
-        groups.append(measure_replicates(rows[replicates], domains, list(scores), (n_rows, len(SHARES)), min_cells=10))
+        groups.append(measure_replicates(replicates, domains, list(scores), sizes.shape, min_cells=10))
+        owners.append(rows)
         counts.append(sizes.sum(axis=0))
-    return compare_groups(*groups).p_values, _pooled_p_values(np.array(counts))
+    measured = Measurements(*(np.concatenate([vars(own)[name] for own in groups]) for name in ("values", "variances")))
+    found = compare_two(measured, np.concatenate(owners), np.arange(n_rows) >= design.n_replicates[0])
+    return found.p_values, _pooled_p_values(np.array(counts))
+
+
+def compare_two(measured: Measurements, replicates: np.ndarray, is_second: np.ndarray) -> Differences:
+    """The tests between two groups of rows."""
+    sides = np.array([[~is_second, is_second]])
+    return compare_measurements(
+        measured, lambda rows: [plan_contrast(replicates[rows], is_second[rows])], sides, replicates, sides
+    )[0]
 
 
 def _pooled_p_values(counts: np.ndarray) -> np.ndarray:

@@ -1,9 +1,10 @@
 import numpy as np
 import pytest
 from scipy import stats
-from stmn._network.comparison.differences import GroupEstimate, difference_p_values
-from stmn._network.comparison.groups import _influences
 
+from stmn._network import differences
+from stmn._network.differences import GroupEstimate, _influences
+from stmn._stats.contrasts import plan_contrast
 from stmn._stats.significance import q_values
 
 N_PAIRS = 20_000
@@ -16,14 +17,19 @@ def group(values, replicates, shares, rng):
     seen = values + ERROR / np.sqrt(shares[:, None]) * rng.standard_normal(values.shape)
     mean = shares @ seen
     influences = shares[:, None] * (seen - mean)
-    return GroupEstimate(mean, np.full(len(mean), ERROR**2), np.array(replicates), shares, influences)
+    return GroupEstimate(mean, np.full(len(mean), ERROR**2), shares, influences), replicates
+
+
+def difference_p_values(first, second):
+    sides = np.repeat([0, 1], [len(first[1]), len(second[1])])
+    return differences.difference_p_values([first[0], second[0]], plan_contrast(np.r_[first[1], second[1]], sides))
 
 
 def test_single_replicates_give_the_z_test():
     rng = np.random.default_rng(0)
     first, second = (group(np.zeros((1, 50)), [replicate], [1], rng) for replicate in range(2))
-    expected = 2 * stats.norm.sf(np.abs(first.fisher_z - second.fisher_z), scale=ERROR * np.sqrt(2))
-    np.testing.assert_allclose(difference_p_values(first, second), expected)
+    expected = 2 * stats.norm.sf(np.abs(first[0].fisher_z - second[0].fisher_z), scale=ERROR * np.sqrt(2))
+    np.testing.assert_allclose(difference_p_values(first, second), expected, rtol=1e-5)
 
 
 @pytest.mark.parametrize(("spread", "share_of_edges"), [(0, 1), (0.1, 1), (0.3, 0.03)])

@@ -43,6 +43,11 @@ class Contrast:
         """Whether any replicate is compared with itself."""
         return self.combine.nnz > self.combine.shape[0]
 
+    @property
+    def scales(self) -> np.ndarray:
+        """Each unit's variance if every row had 1. It is large for a slope over a short span."""
+        return np.ravel(self.combine.power(2).sum(axis=1))
+
     def on_rows(self, rows: np.ndarray) -> Contrast:
         """The same, for arrays that hold only these rows. They must include all that are used."""
         return replace(self, combine=self.combine[:, rows], exposure=self.exposure[rows])

@@ -97,13 +97,15 @@ def contrast_estimates(estimates: np.ndarray, variances: np.ndarray, contrast: C
 
 
 def _units(estimates: np.ndarray, variances: np.ndarray, contrast: Contrast) -> tuple[np.ndarray, ...]:
-    """Features × units: the values and their variances. Then each feature's typical variance."""
+    """Features × units: the values and their variances. Then each feature's typical variance in a row."""
     is_known = np.isfinite(estimates) & np.isfinite(variances)
     values = (contrast.combine @ np.where(is_known, estimates, 0)).T
     sampling = (contrast.combine.power(2) @ np.where(is_known, variances, 0)).T + 1e-30
     sampling[(abs(contrast.combine) @ ~is_known).T > 0] = np.inf
     is_known = np.isfinite(sampling)
-    typical = np.exp(np.sum(np.log(sampling), axis=1, where=is_known) / np.maximum(is_known.sum(axis=1), 1))
+    typical = np.exp(
+        np.sum(np.log(sampling / contrast.scales), axis=1, where=is_known) / np.maximum(is_known.sum(axis=1), 1)
+    )
     return values, sampling, typical
 
 
@@ -141,7 +143,8 @@ def _fit_all(estimates: np.ndarray, variances: np.ndarray, contrast: Contrast) -
 
 
 def _between(spreads: np.ndarray, typical: np.ndarray, contrast: Contrast) -> np.ndarray:
-    return spreads[contrast.classes, 0] + np.outer(typical, spreads[contrast.classes, 1] + _LEAST_SPREAD)
+    constants, factors = spreads[contrast.classes].T
+    return (constants + np.outer(typical, factors + _LEAST_SPREAD)) * contrast.scales
 
 
 def _usual_spreads(values: np.ndarray, sampling: np.ndarray, typical: np.ndarray, contrast: Contrast) -> np.ndarray:
@@ -156,7 +159,7 @@ def _usual_spreads(values: np.ndarray, sampling: np.ndarray, typical: np.ndarray
         basis = _solve(contrast.terms, weights)[0]
         free = (1 - np.sum(basis**2, axis=2)) * (weights > 0)
         squares = _residuals(basis, np.sqrt(weights) * values) ** 2
-        parts = squares, free, free * weights, free * weights * np.where(weights > 0, sampling, 0)
+        parts = squares, free, free * weights * contrast.scales, free * weights * np.where(weights > 0, sampling, 0)
         for own, (seen, degrees, precision, sampled) in enumerate(
             np.transpose([p @ members for p in parts], (2, 0, 1))
         ):

@@ -42,6 +42,8 @@ class DomainComparison:
     """2 × contrasts × domains × modules: the members that rise, and those that fall. `None` if they were not tested."""
     design: MadeTests | None
     """Of the shares."""
+    level_values: np.ndarray | None
+    """In an interaction, `values` for each row of `design`."""
 
 
 def read_module_scores(adata: AnnData, key: str | None) -> tuple[str | None, dict[int, pd.Series]]:
@@ -63,7 +65,9 @@ def domain_comparison_result(
     key: str, comparison: DomainComparison, params: dict[str, Any], scores: list[str]
 ) -> Result:
     """A comparison goes when a tool replaces a column that it read, such as one of the `scores`."""
-    record = {name: getattr(comparison, name) for name in (*_NAMES, "values", "contrasts", "changed_genes")}
+    record = {
+        name: getattr(comparison, name) for name in (*_NAMES, "values", "contrasts", "changed_genes", "level_values")
+    }
     record["design"] = comparison.design and comparison.design.record
     record["tests"] = {
         field.name: np.stack([getattr(tests, field.name) for tests in comparison.tests])
@@ -86,4 +90,5 @@ def read_domain_comparison(adata: AnnData, key: str) -> DomainComparison:
         tests=[Differences(*arrays) for arrays in zip(*tests, strict=True)],
         changed_genes=optional_array(record, "changed_genes"),
         design=read_tests(adata, record),
+        level_values=optional_array(record, "level_values"),
     )

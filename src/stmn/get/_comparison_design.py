@@ -91,3 +91,8 @@ def comparison_design(
             "spillover": shares[strata],
         }
     )
+
+
+def is_trend_comparison(adata: AnnData | SpatialData, comparison_key: str, table_key: str | None) -> bool:
+    """Whether the groups of a stored comparison are the numbers of a trend."""
+    return bool(unwrap(adata, table_key).uns[comparison_key]["params"].get("trend"))

@@ -133,6 +133,25 @@ def replicate_values(
     }
 
 
+def level_values(
+    adata: AnnData | SpatialData, measure: str, groups: Sequence[str], comparison_key: str, table_key: str | None
+) -> dict[str, pd.DataFrame]:
+    """`replicate_values` of an interaction, for each of its levels and each of these groups."""
+    comparison = read_domain_comparison(unwrap(adata, table_key), comparison_key)
+    design, values = comparison.design, comparison.level_values
+    assert design is not None and values is not None
+    table = pd.DataFrame(
+        values[..., comparison.measures.get_loc(measure)], design.replicates[design.rows[:, 2]], comparison.domains
+    )
+    return {
+        f"{level}: {group}": table[
+            (design.rows[:, 3] == number) & (comparison.groups[design.rows[:, 1]] == group)
+        ].reindex(design.replicates)
+        for number, level in enumerate(design.levels)
+        for group in groups
+    }
+
+
 def _contrasts(comparison: DomainComparison, groups: Sequence[str] | None) -> dict[int, list[int]]:
     """The contrasts that are asked for, each with the order in which to give its two groups."""
     if groups is None:

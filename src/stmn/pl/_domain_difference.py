@@ -12,7 +12,8 @@ from stmn._docs import doc_params
 from stmn._input.checks.arguments import check_fraction
 from stmn._input.checks.messages import first_few
 from stmn.get._appearance import category_colors
-from stmn.get._domain_difference import replicate_values
+from stmn.get._comparison_design import is_trend_comparison
+from stmn.get._domain_difference import level_values, replicate_values
 from stmn.pl._common import NEUTRAL, SIGNED_COLORMAP, finish, literal, side_legend, single_axes
 
 if TYPE_CHECKING:
@@ -25,7 +26,7 @@ if TYPE_CHECKING:
     from spatialdata import SpatialData
 
 _MARKERS = "osD^vP"
-_MOST_INCHES = 40.0
+_MOST_INCHES, _MOST_TREND_LABELS = 40.0, 5
 
 
 @doc_params
@@ -85,24 +86,43 @@ def domain_difference(
         raise ValueError(msg)
     names = list(table["group_1"].cat.categories) if groups is None else [str(group) for group in groups]
 
+    is_trend = is_trend_comparison(adata, comparison_key, table_key)
     if measure != "modules":
-        values = replicate_values(adata, measure, comparison_key, table_key)
-        drawn = _draw_replicates(ax, table[table["measure"] == measure], values, names, measure, fdr)
-    elif len(names) == 2:
-        drawn = _draw_modules(ax, table[table["measure"] != "share"], names, fdr)
+        if "level_1" in table:
+            names = list(values := level_values(adata, measure, names, comparison_key, table_key))
+        else:
+            values = replicate_values(adata, measure, comparison_key, table_key)
+        drawn = _draw_replicates(ax, table[table["measure"] == measure], values, names, measure, fdr, is_trend=is_trend)
+    elif not table.duplicated(["domain", "measure"]).any():
+        change = "for each unit" if is_trend else f"{names[1]} − {names[0]}"
+        if "level_1" in table:
+            change += f",\nin {table.loc[0, 'level_2']} less in {table.loc[0, 'level_1']}"
+        drawn = _draw_modules(ax, table[table["measure"] != "share"], change, fdr)
     else:
         msg = f"The heat map shows the change between two groups. Set `groups` to two of {first_few(names, 20)}."
+        msg += " An interaction must have two levels." * ("level_1" in table)
         raise ValueError(msg)
     return finish(drawn, show=show, ax=ax, save=save, name="domain_difference", title=title)
 
 
 def _draw_replicates(
-    ax: Axes | None, tests: pd.DataFrame, values: dict[str, pd.DataFrame], groups: list[str], measure: str, fdr: float
+    ax: Axes | None,
+    tests: pd.DataFrame,
+    values: dict[str, pd.DataFrame],
+    groups: list[str],
+    measure: str,
+    fdr: float,
+    *,
+    is_trend: bool,
 ) -> Axes:
+    from matplotlib import colormaps
     from matplotlib.ticker import PercentFormatter
 
     domains, own_figure = tests["domain"].cat.categories, ax is None
-    ax = single_axes(ax, size=(5.2, min(_MOST_INCHES, 1.4 + max(len(domains), 3) * (0.12 + 0.14 * len(groups)))))
+    named = np.unique(
+        np.linspace(0, len(groups) - 1, _MOST_TREND_LABELS if is_trend else len(groups)).round().astype(int)
+    )
+    ax = single_axes(ax, size=(5.2, min(_MOST_INCHES, 1.4 + max(len(domains), 3) * (0.12 + 0.14 * len(named)))))
     rows, step = np.arange(len(domains)), 0.76 / len(groups)
     heights = {group: rows + step * (place - (len(groups) - 1) / 2) for place, group in enumerate(groups)}
     for row in rows[::2]:
@@ -112,12 +132,19 @@ def _draw_replicates(
             if np.isfinite(before + after).any():
                 ax.plot([before, after], [heights[first], heights[second]], color=NEUTRAL, linewidth=0.6, zorder=1)
     colors, dots = dict(zip(values, category_colors(len(values)), strict=True)), []
+    if is_trend:
+        colors = dict(zip(groups, colormaps["viridis"](np.linspace(0, 0.9, len(groups))), strict=True))
     for place, group in enumerate(groups):
         own, height = values[group], heights[group]
         ax.vlines(own.mean(), height - step / 2, height + step / 2, color="black", linewidth=1.2, zorder=3)
-        x, y, marker = own.to_numpy().ravel(), np.tile(height, len(own)), _MARKERS[place % len(_MARKERS)]
+        x, y, marker = (
+            own.to_numpy().ravel(),
+            np.tile(height, len(own)),
+            _MARKERS[0 if is_trend else place % len(_MARKERS)],
+        )
         dots.append(ax.scatter(x, y, s=30, color=colors[group], marker=marker, edgecolors="white", lw=0.4, zorder=2))
     labels = [f"{group} (n = {values[group].notna().any(axis=1).sum()})" for group in groups]
+    dots, labels = ([own[place] for place in named] for own in (dots, labels))
     if own_figure:
         side_legend([ax], dots, labels, widen=True)
     else:
@@ -144,7 +171,7 @@ def _legend_inside(ax: Axes, handles: list, labels: list[str]) -> None:
         text.set_text(literal(label))
 
 
-def _draw_modules(ax: Axes | None, tests: pd.DataFrame, groups: list[str], fdr: float) -> Axes:
+def _draw_modules(ax: Axes | None, tests: pd.DataFrame, change: str, fdr: float) -> Axes:
     import matplotlib as mpl
 
     domains, modules = tests["domain"].cat.categories, tests["measure"].cat.categories[1:]
@@ -156,7 +183,7 @@ def _draw_modules(ax: Axes | None, tests: pd.DataFrame, groups: list[str], fdr: 
     ax = single_axes(ax, size=(min(size[0], _MOST_INCHES), min(size[1], _MOST_INCHES)))
     colormap = mpl.colormaps[SIGNED_COLORMAP].with_extremes(bad=NEUTRAL)
     image = ax.imshow(changes, cmap=colormap, vmin=-limit, vmax=limit, aspect="auto", interpolation="nearest")
-    ax.figure.colorbar(image, ax=ax, label=literal(f"Change in mean score\n{groups[1]} − {groups[0]}"))
+    ax.figure.colorbar(image, ax=ax, label=literal(f"Change in mean score\n{change}"))
     marked = (tests["q_value"] <= fdr).to_numpy()
     ax.scatter(columns[marked], rows[marked], s=22, color="black", edgecolors="white", linewidths=0.7)
     hidden = (tests.get("genes_up", 0) + tests.get("genes_down", 0) > 0) & ~marked

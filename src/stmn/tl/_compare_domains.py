@@ -180,6 +180,7 @@ def run_compare_domains(
         tests=compare_measurements(measured, design.plans, design.sides(), replicates, design.sides(whole_trend=True)),
         changed_genes=changed,
         design=MadeTests.of(design, [(rows, plans)]),
+        level_values=measured.values[rows] if design.level_pairs else None,
     )
     warn_of_untested(design, {"": plans}, rows)
     params = grouping.params(design) | {
