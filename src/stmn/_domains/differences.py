@@ -6,7 +6,7 @@ Shares are tested after the arcsine square root transformation, as in propeller 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -38,6 +38,12 @@ class Differences:
     """NaN where the replicates are too few, or neither group has the domain."""
     changes: np.ndarray
     """The contrast, on the scale of `means`."""
+
+    @classmethod
+    def unknown(cls, shape: tuple[int, ...]) -> Differences:
+        """To be filled in."""
+        means, (p_values, changes) = np.full((2, *shape), np.nan), np.full((2, *shape), np.nan)
+        return cls(means, np.zeros((2, *shape), dtype=np.int64), np.zeros(shape, dtype=bool), p_values, changes)
 
 
 def measure_replicates(
@@ -76,17 +82,9 @@ def compare_measurements(
     `sides` and `counted` are contrasts × 2 × rows: those behind each group's mean, and those among its replicates.
     """
     shape = measured.values.shape[1:]
-    found = [
-        Differences(
-            np.full((2, *shape), np.nan),
-            np.zeros((2, *shape), int),
-            np.zeros(shape, bool),
-            *np.full((2, 2, *shape), np.nan)[0],
-        )
-        for _ in sides
-    ]
-    shares, scores = np.s_[:, 0], [np.s_[domain, 1:] for domain in range(shape[0] * (shape[1] > 1))]
-    for part in (shares, *scores):
+    found = [Differences.unknown(shape) for _ in sides]
+    parts: list[Any] = [np.s_[:, 0], *(np.s_[domain, 1:] for domain in range(shape[0] * (shape[1] > 1)))]
+    for part in parts:
         rows = np.flatnonzero(~np.isnan(measured.values[:, *part]).all(axis=1))
         values, variances = measured.values[:, *part][rows], measured.variances[:, *part][rows]
         for own, plan, side, among in zip(found, plans(rows), sides[..., rows], counted[..., rows], strict=True):
@@ -100,7 +98,7 @@ def compare_measurements(
                 own.changes[part] = contrast_estimates(values, np.ones(values.shape), plan)
             if not plan.reason:
                 tested = values
-                if part is shares:
+                if part is parts[0]:
                     tested = np.where(values[plan.rows].any(axis=0), np.arcsin(np.sqrt(values)), np.nan)
                 tests = across_replicates(tested, variances + 1e-12, plan)
                 own.p_values[part] = np.where(plan.is_replicated(is_used), tests.p_values, np.nan)

@@ -96,7 +96,9 @@ def contrast_estimates(estimates: np.ndarray, variances: np.ndarray, contrast: C
     return np.sum(_solve(contrast.terms, 1 / sampling)[1] * values, axis=1)
 
 
-def _units(estimates: np.ndarray, variances: np.ndarray, contrast: Contrast) -> tuple[np.ndarray, ...]:
+def _units(
+    estimates: np.ndarray, variances: np.ndarray, contrast: Contrast
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Features × units: the values and their variances. Then each feature's typical variance in a row."""
     is_known = np.isfinite(estimates) & np.isfinite(variances)
     values = (contrast.combine @ np.where(is_known, estimates, 0)).T
@@ -114,7 +116,8 @@ def _solve(terms: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarr
 
     That is NaN where the units that are left do not determine the last term.
     """
-    roots, basis = np.sqrt(weights), []
+    roots = np.sqrt(weights)
+    basis: list[np.ndarray] = []
     for term in terms.T:
         column = roots * term
         before = np.linalg.norm(column, axis=1, keepdims=True)

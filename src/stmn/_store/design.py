@@ -44,16 +44,12 @@ class MadeTests:
         """From each stratum's rows of the design, and its contrasts in these."""
         rows = [np.insert(design.rows[own], 0, number, axis=1) for number, (own, _) in enumerate(strata)]
         is_used = [[np.isin(np.arange(len(own)), plan.rows) for plan in plans] for own, plans in strata]
+        sides, replicates = design.sides(whole_trend=True), np.arange(len(design.replicate_names))
         return cls(
             design.replicate_names,
             np.concatenate(rows),
             np.hstack(is_used),
-            np.array(
-                [
-                    np.isin(np.arange(len(design.replicate_names)), design.rows[own, 1])
-                    for own in design.sides(whole_trend=True).any(axis=1)
-                ]
-            ),
+            np.array([np.isin(replicates, design.rows[first | second, 1]) for first, second in sides]),
             np.array([["none" if plan.reason else plan.test for plan in plans] for _, plans in strata], dtype=object),
             np.array([[plan.reason for plan in plans] for _, plans in strata], dtype=object),
             design.level_names,
@@ -78,12 +74,16 @@ def read_tests(adata: AnnData, record: Mapping[str, Any]) -> MadeTests | None:
     if (stored := record.get("design")) is None:
         return None
     is_used = np.asarray(stored["is_used"])
+    names, reasons = (
+        np.array(as_strings(stored[name]), dtype=object).reshape(-1, len(is_used)) for name in ("names", "reasons")
+    )
     return MadeTests(
         pd.Index(as_strings(stored["replicates"])),
         np.asarray(stored["rows"]),
         is_used,
         np.asarray(stored["is_eligible"]),
-        *(np.array(as_strings(stored[name]), dtype=object).reshape(-1, len(is_used)) for name in ("names", "reasons")),
+        names,
+        reasons,
         present_names(adata, record, record["params"].get("interaction"), stored.get("levels", [])),
         np.asarray(stored.get("level_pairs", np.empty((len(is_used), 0), dtype=np.int64))),
     )

@@ -64,10 +64,11 @@ def sum_strata(
     counts, strata = expression.normalization.counts(expression.stored(np.arange(len(expression.genes)))), []
     with Threads(expression.n_jobs) as threads:
         parts, neighbors = rows_by_sample(counts, expression.samples, threads), []
-        for cells in members if mingled and coordinates is not None else []:
-            neighbors.append(
-                nearest_neighbors(coordinates[cells] - coordinates[cells].min(axis=0), N_TOUCHING, threads)[0]
-            )
+        if mingled and coordinates is not None:
+            neighbors = [
+                nearest_neighbors(coordinates[own] - coordinates[own].min(axis=0), N_TOUCHING, threads)[0]
+                for own in members
+            ]
         for column in columns:
             labels, names = np.zeros(adata.n_obs, dtype=int), pd.Index([EVERY_CELL])
             if column is not None:
@@ -77,7 +78,9 @@ def sum_strata(
             found, sizes = (values[(found >= 0) & (sizes >= min_cells)] for values in (found, sizes))
             is_mingled = column in mingled and bool(neighbors)
             shape = 1 + is_mingled, len(found), counts.shape[1]
-            check_fits_in_memory(shape, what="The summed counts", remedy="Use coarser labels in `within`.")
+            check_fits_in_memory(
+                (shape[0] * shape[1], shape[2]), what="The summed counts", remedy="Use coarser labels in `within`."
+            )
             sums, rows = np.zeros(shape), pd.Index(found).get_indexer(codes)
             by_sample = [rows[cells] for cells in members], [labels[cells] for cells in members]
             for present, own in parts.gather(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -60,7 +60,7 @@ def comparison_design(
     'unpaired'
     """
     adata = unwrap(adata, table_key)
-    readers = {COMPARISON.name: read_comparison, DOMAIN_COMPARISON.name: read_domain_comparison}
+    readers: dict[str, Any] = {COMPARISON.name: read_comparison, DOMAIN_COMPARISON.name: read_domain_comparison}
     found = readers.get(result_kinds(adata).get(comparison_key, GENE_COMPARISON.name), read_gene_comparison)(
         adata, comparison_key
     )
@@ -69,7 +69,7 @@ def comparison_design(
         raise ValueError(msg)
     params, (strata, contrasts) = adata.uns[comparison_key]["params"], np.indices(design.names.shape).reshape(2, -1)
     names, keys, shares = [params.get("cell_type", EVERY_CELL)], [params.get("cell_type_key", "")], np.array([np.nan])
-    if isinstance(found, GeneComparison):
+    if isinstance(found, GeneComparison) and found.spillover_shares is not None:
         names, keys, shares = found.strata, found.stratum_keys, found.spillover_shares
     used, left_out = [], []
     for stratum, contrast in zip(strata, contrasts, strict=True):

@@ -144,7 +144,7 @@ def _draw_replicates(
         )
         dots.append(ax.scatter(x, y, s=30, color=colors[group], marker=marker, edgecolors="white", lw=0.4, zorder=2))
     labels = [f"{group} (n = {values[group].notna().any(axis=1).sum()})" for group in groups]
-    dots, labels = ([own[place] for place in named] for own in (dots, labels))
+    dots, labels = [dots[place] for place in named], [labels[place] for place in named]
     if own_figure:
         side_legend([ax], dots, labels, widen=True)
     else:

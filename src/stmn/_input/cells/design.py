@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from dataclasses import dataclass, replace
 from itertools import combinations, product
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -289,7 +289,7 @@ def _read_covariates(
     adata: AnnData, grouping: Grouping, cell_rows: np.ndarray, samples: np.ndarray
 ) -> dict[str, np.ndarray]:
     """By key, rows × numbers: the mean over each row's cells. Sections of one replicate may be of several batches."""
-    keys = [] if grouping.covariates is None else grouping.covariates
+    keys: Any = [] if grouping.covariates is None else grouping.covariates
     cells, found = np.flatnonzero(cell_rows >= 0), {}
     _, first, parts = np.unique(cell_rows[cells] * (samples.max() + 1) + samples[cells], True, True)
     for key in dict.fromkeys(keys if pd.api.types.is_list_like(keys) else [keys]):
