@@ -5,7 +5,7 @@ Nothing slow is imported here, so the command knows the names of its files befor
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Literal
 
 from stmn._notes import count
@@ -14,6 +14,9 @@ if TYPE_CHECKING:
     from collections.abc import Callable, Mapping
 
     import pandas as pd
+
+TYPE_COMPARISON_KEY = "stmn_cell_type_comparison"
+"""Where `tl.analyze` stores its comparison of the types' shares."""
 
 
 @dataclass(frozen=True)
@@ -28,6 +31,10 @@ class Table:
     """The function of `get` that makes it, if that is not `name`."""
     rows: Literal["significant", "all", "by type", "cells"] = "significant"
     """`"by type"` calls the getter for each type with a network. `"cells"` are each cell's label, from no getter."""
+    options: Mapping[str, Any] = field(default_factory=dict)
+    """Further keywords for the getter."""
+    when: Callable[[Mapping[str, Any]], bool] = lambda _: True
+    """Whether there is such a table, from `uns`."""
 
 
 @dataclass(frozen=True)
@@ -65,6 +72,13 @@ def _adjusted(params: Mapping[str, Any]) -> str:
 
 def _replicate(params: Mapping[str, Any]) -> str:
     return params.get("replicate_key") or "sample"
+
+
+def _design(params: Mapping[str, Any]) -> str:
+    text = ", as a linear trend" if params.get("trend") else ""
+    text += f", in interaction with {params['interaction']}" if params.get("interaction") else ""
+    names = params.get("sample_covariates", [])
+    return text + (f", adjusted for {', '.join(map(str, names))}" if len(names) else "")
 
 
 def _fit_methods(params: Mapping[str, Any]) -> str:
@@ -194,8 +208,9 @@ GENE_COMPARISON = Kind(
     "compare_genes",
     "stmn_gene_comparison",
     lambda params: (
-        f"Counts were summed for each {_replicate(params)}, and genes were compared by {params['groupby']} with "
-        "PyDESeq2's negative binomial model (Muzellec et al., 2023), with a t reference for the Wald statistic."
+        f"Counts were summed for each {_replicate(params)}, and genes were compared by {params['groupby']}"
+        f"{_design(params)}. Their log ratios went into a weighted linear model, in which a replicate with both "
+        "conditions was compared with itself, and each condition's variance was moderated over the genes."
     ),
     (
         Table(
@@ -203,8 +218,9 @@ GENE_COMPARISON = Kind(
             "the genes that differ between conditions",
             lambda rows: f"{count(rows['gene'].nunique(), 'gene')} found to differ between groups",
         ),
+        Table("comparison_design", "which test was made on which replicates, and what could not be tested"),
     ),
-    inputs=("groupby", "within", "replicate_key", "library_key"),
+    inputs=("groupby", "within", "replicate_key", "library_key", "sample_covariates", "interaction"),
 )
 COMPARISON = Kind(
     "compare_networks",
@@ -227,10 +243,20 @@ DOMAIN_COMPARISON = Kind(
     "stmn_domain_comparison",
     lambda params: (
         f"The domains' shares of the tissue and their module scores were compared by {params['groupby']}, with each "
-        f"{_replicate(params)} as one replicate."
+        f"{_replicate(params)} as one replicate{_design(params)}."
     ),
-    (Table("domain_difference", "how the domains differ between conditions", rows="all"),),
-    inputs=("groupby", "labels", "replicate_key", "library_key"),
+    (
+        Table("domain_difference", "how the domains differ between conditions", rows="all"),
+        Table(
+            "cell_type_difference",
+            "how the types' shares differ between conditions",
+            getter="domain_difference",
+            rows="all",
+            options={"comparison_key": TYPE_COMPARISON_KEY},
+            when=lambda uns: TYPE_COMPARISON_KEY in uns,
+        ),
+    ),
+    inputs=("groupby", "labels", "replicate_key", "library_key", "sample_covariates", "interaction"),
 )
 
 KINDS: dict[str, Kind] = {kind.name: kind for kind in list(globals().values()) if isinstance(kind, Kind)}

@@ -68,6 +68,8 @@ def main() -> None:
 )
 @_column("--groupby", "Compare the groups in this column of obs or of the sheet.")
 @click.option("--reference", metavar="GROUP", help="Compare each group with this one only.")
+@click.option("--trend", is_flag=True, help="Test a slope over the numbers in --groupby, such as ages or hours.")
+@_column("--interaction", "Test how the difference between the groups differs between this column's levels.")
 @_column("--replicate-key", "The column with the animal or donor, if one gave several slides.")
 @_column("--shared-across", "A column, such as the patient, whose groups are to share their domains.")
 @_column("--covariates", "A column whose effect is removed, such as the batch. May be repeated.", multiple=True)

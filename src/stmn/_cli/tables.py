@@ -27,7 +27,7 @@ def result_tables(adata: AnnData, fdr: float, symbols: str | None) -> tuple[dict
     tables: dict[str, pd.DataFrame] = {}
     lines = []
     for kind in (kind for kind in KINDS.values() if kind.key in adata.uns):
-        for table in kind.tables:
+        for table in (table for table in kind.tables if table.when(adata.uns)):
             if table.rows == "cells":
                 tables |= _by_cell(adata, adata.uns[kind.key]["params"].get("cell_type_key", kind.key), table.name)
             else:
@@ -39,7 +39,9 @@ def result_tables(adata: AnnData, fdr: float, symbols: str | None) -> tuple[dict
 def _from_getter(adata: AnnData, table: Table, fdr: float, symbols: str | None) -> pd.DataFrame:
     getter = getattr(stmn.get, table.getter or table.name)
     offered: dict[str, Any] = {"fdr": 1 if table.rows == "all" else fdr, "gene_symbols": symbols}
-    options = {name: value for name, value in offered.items() if name in signature(getter).parameters}
+    options = {name: value for name, value in offered.items() if name in signature(getter).parameters} | dict(
+        table.options
+    )
     if table.rows != "by type":
         found = getter(adata, **options)
         return found.reset_index(allow_duplicates=True) if found.index.name else found

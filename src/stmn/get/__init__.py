@@ -3,6 +3,7 @@
 from stmn.get._cell_correlation import cell_correlation
 from stmn.get._cell_types import cell_type_genes, cell_types, spillover
 from stmn.get._coexpression import coexpression, partners
+from stmn.get._comparison_design import comparison_design
 from stmn.get._domain_difference import domain_difference
 from stmn.get._domains import programs
 from stmn.get._edges import edges, gene_network
@@ -18,6 +19,7 @@ __all__ = [
     "cell_type_genes",
     "cell_types",
     "coexpression",
+    "comparison_design",
     "diagnostics",
     "domain_difference",
     "edges",

@@ -3,22 +3,23 @@
 from __future__ import annotations
 
 import warnings
+from functools import partial
 from typing import TYPE_CHECKING, Any, Literal
 
 from stmn._compute.per_sample import are_one_sided
 from stmn._counts.normalization import WITH_COUNTS
 from stmn._docs import doc_params
-from stmn._input.cells.design import Grouping, read_categories
+from stmn._input.cells.design import Grouping, are_conditions, read_categories
 from stmn._input.cells.labels import read_labels, read_samples
 from stmn._input.cells.segmentation import why_not_cells
 from stmn._input.cells.usual_columns import column_name, find_sample_column
 from stmn._input.checks.arguments import MAX_GENES, check_count, check_positive
-from stmn._input.checks.messages import closest, first_few, recording_warnings, warn
+from stmn._input.checks.messages import first_few, recording_warnings, warn
 from stmn._input.checks.settings import read_settings
 from stmn._input.container import duplicate, read_column
 from stmn._input.dataset import Dataset, open_dataset
 from stmn._input.genes.choice import AUTO, SPATIALLY_VARIABLE
-from stmn._kinds import CELL_TYPES, COEXPRESSION, COMPARISON, DOMAINS, FIT, KINDS
+from stmn._kinds import CELL_TYPES, COEXPRESSION, COMPARISON, DOMAINS, FIT, KINDS, TYPE_COMPARISON_KEY
 from stmn._notes import Refusal, say
 from stmn._store.history import LEFT_OUT, add_sentences
 from stmn._store.records import check_writable, remove_result, result_kinds
@@ -74,6 +75,8 @@ def analyze(
     progress: bool | None = None,
     rng: int = 0,
     copy: bool = False,
+    trend: bool = False,
+    interaction: str | None = None,
 ) -> AnnData | None:
     """Run every step that suits the data, as `stmn run` does, and say why any was left out.
 
@@ -88,7 +91,7 @@ def analyze(
     library_key
         The column of `obs` that names each cell's sample. By default, one with a usual name, such as `sample`. `[]`
         takes all cells as one sample.
-    groupby, reference, replicate_key
+    groupby, reference, replicate_key, trend, interaction
         The groups to compare, as in :func:`stmn.tl.compare_genes`.
     cell_type_key
         The column of `obs` with each cell's type. By default, :func:`stmn.tl.cell_types` finds them.
@@ -139,8 +142,18 @@ def analyze(
         depth_key=depth_key,
     )
     samples, _ = read_samples(adata, call.source.library_key)
-    has_conditions = _check_groups(adata, samples, groupby, reference, replicate_key)
-    shared_across = _column(adata, shared_across, "shared_across") or (groupby if has_conditions else None)
+    interaction = _column(adata, interaction, "interaction")
+    if groupby is None and (reference or trend or interaction):
+        msg = (
+            "`reference`, `trend` and `interaction` need groups to compare. Give `groupby`, or conditions in the sheet."
+        )
+        raise ValueError(msg)
+    adjusted = [name for name in call.source.covariates if name in adata.obs.columns]
+    grouping = groupby and Grouping(groupby, replicate_key, reference, None, adjusted, trend, interaction, True)
+    has_conditions = bool(grouping and are_conditions(adata, grouping, samples))
+    shared_across = _column(adata, shared_across, "shared_across") or (
+        groupby if has_conditions and not trend else None
+    )
     domains = DomainRequest.read(adata, n_domains, shared_across, guide)
     settings = read_settings(n_iter=n_iter, spatial_mean=values != "as_is")
     check_positive("resolution", resolution)
@@ -163,10 +176,10 @@ def analyze(
         _step(call, "Finding gene modules", run_gene_modules, use, resolution, rng)
 
         types = _within_types(call, cell_type_key, gene_symbols, resolution, rng)
-        if groupby and types and has_conditions and cell_type_key is None:
+        if groupby and types and has_conditions and not trend and cell_type_key is None:
             _warn_if_types_follow_conditions(adata, types, groupby)
-        if groupby is not None:
-            _compare(call, Grouping(groupby, replicate_key, reference), types, rng, has_conditions=has_conditions)
+        if grouping:
+            _compare(call, grouping, types, rng, has_conditions=has_conditions)
         _review_earlier(dataset, earlier)
     return adata if copy else None
 
@@ -195,9 +208,19 @@ def _within_types(call: Call, key: str | None, gene_symbols: str | None, resolut
 
 def _compare(call: Call, grouping: Grouping, cell_type_key: str | None, rng: int, *, has_conditions: bool) -> None:
     """The groups of one tissue have no replicates, unless they lie in pieces, as in a tissue microarray."""
-    is_compared = _optional_step(call, "Comparing networks", run_compare_networks, grouping, rng, {})
-    if has_conditions or (is_compared and min(call.adata.uns[COMPARISON.key]["groups"]["n_replicates"]) > 1):
+    is_plain = not grouping.trend and grouping.interaction is None
+    is_compared = is_plain and _optional_step(call, "Comparing networks", run_compare_networks, grouping, rng, {})
+    if not is_plain:
+        _leave_out(call.adata, "The networks were not compared: they take no trend and no interaction.")
+    if (
+        has_conditions
+        or not is_plain
+        or (is_compared and min(call.adata.uns[COMPARISON.key]["groups"]["n_replicates"]) > 1)
+    ):
         _optional_step(call, "Comparing domains", run_compare_domains, grouping, rng)
+        if cell_type_key and cell_type_key != grouping.groupby:
+            of_types = partial(run_compare_domains, labels=cell_type_key, key=TYPE_COMPARISON_KEY)
+            _optional_step(call, "Comparing the types' shares", of_types, grouping, rng)
         within = [name for name in dict.fromkeys([None, DOMAINS.key, cell_type_key]) if name != grouping.groupby]
         _optional_step(call, "Comparing genes", run_compare_genes, grouping, within)
     else:
@@ -215,6 +238,8 @@ def _review_earlier(dataset: Dataset, earlier: dict[str, Any]) -> None:
             and "cell_type_key" in uns[kind.key]["params"]
         ):
             remove_result(dataset, kind.key)
+    if TYPE_COMPARISON_KEY in earlier and uns.get(TYPE_COMPARISON_KEY) is earlier[TYPE_COMPARISON_KEY]:
+        remove_result(dataset, TYPE_COMPARISON_KEY)
     if kept := [key for key, record in earlier.items() if uns.get(key) is record]:
         say(f"Kept the results of an earlier analysis that this one did not repeat: {first_few(kept, 20)}.")
 
@@ -257,20 +282,3 @@ def _column(adata: AnnData, name: str | None, argument: str) -> str | None:
         return None
     is_from_sheet = name not in adata.obs.columns and column_name(name) in adata.obs.columns
     return read_column(adata, "obs", column_name(name) if is_from_sheet else name, argument=argument).name
-
-
-def _check_groups(adata: AnnData, samples: Any, groupby: str | None, reference: str | None, replicate_key: Any) -> bool:
-    """Refuse a mistake now, and not after the fit. Returns whether each sample lies in one group."""
-    if groupby is None:
-        if reference or replicate_key:
-            msg = "`reference` and `replicate_key` need groups to compare. Give `groupby`, or conditions in the sheet."
-            raise ValueError(msg)
-        return False
-    codes, groups = read_categories(adata, groupby, argument="groupby")
-    if len(groups) < 2:
-        msg = f"`groupby`: the column '{groupby}' needs two groups or more, but has {first_few(groups)}."
-        raise ValueError(msg)
-    if reference is not None and reference not in groups:
-        msg = f"`reference`: there is no group '{reference}' among {first_few(groups, 20)}."
-        raise ValueError(msg + closest([reference], groups))
-    return codes.min() >= 0 and len(set(samples * len(groups) + codes)) == samples.max() + 1

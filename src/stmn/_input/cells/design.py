@@ -243,6 +243,21 @@ def read_design(
     )
 
 
+def are_conditions(adata: AnnData, grouping: Grouping, samples: np.ndarray) -> bool:
+    """Whether each sample lies in one group. Refuses a mistake in `grouping`, for callers that compare only later."""
+    _check_arguments(grouping)
+    codes, groups = (_read_amounts if grouping.trend else read_categories)(adata, grouping.groupby, argument="groupby")
+    if len(groups) < 2:
+        msg = f"`groupby`: the column '{grouping.groupby}' needs two groups or more, but has {first_few(groups)}."
+        raise ValueError(msg)
+    if grouping.reference is not None and grouping.reference not in groups:
+        msg = f"`reference`: there is no group '{grouping.reference}' among {first_few(groups, 20)}."
+        raise ValueError(msg + closest([grouping.reference], groups))
+    if grouping.interaction is not None:
+        _read_levels(adata, grouping.interaction)
+    return codes.min() >= 0 and len(np.unique(samples * len(groups) + codes)) == samples.max() + 1
+
+
 def _sides(codes: np.ndarray, pair: tuple[int, int]) -> np.ndarray:
     return np.select([codes == pair[0], codes == pair[1]], [0, 1], np.nan)
 
