@@ -114,7 +114,7 @@ MISTAKES = {
     "a.h5ad --library-key Knd": "closest names are 'kind'",
     "a.h5ad --groupby age": "--groupby: there is no 'age'",
     "a.h5ad --groupby kind --reference z": "no group 'z' among 'x', 'y'",
-    "a.h5ad --replicate-key kind": "need groups to compare",
+    "a.h5ad --interaction kind": "need groups to compare",
     "a.h5ad --layer counts": "no layer 'counts'",
     "a.h5ad --spatial-key xy": "--spatial-key",
     "a.h5ad -o a.h5ad/out": "cannot be written",
