@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
 
     from anndata import AnnData
 
+_ENTRIES = ("column", "label", "cell")
 _N_EXAMPLES, _MOST_LABELS = 16, 500
 
 
@@ -29,7 +31,7 @@ def label_examples(adata: AnnData, columns: Collection[str]) -> dict[str, list[s
             for name, own in zip(names, split_by_sample(codes[labelled]) if len(names) else [], strict=True):
                 cells = adata.obs_names[labelled[own[:: -(-len(own) // _N_EXAMPLES)]]]
                 rows += [(column, name, str(cell)) for cell in cells]
-    return dict(zip(("column", "label", "cell"), map(list, zip(*rows, strict=True)), strict=True)) if rows else None
+    return dict(zip(_ENTRIES, map(list, zip(*rows, strict=True)), strict=True)) if rows else None
 
 
 def present_names(adata: AnnData, record: Mapping[str, Any], column: str | None, names: Any) -> pd.Index:
@@ -42,11 +44,12 @@ def present_names(adata: AnnData, record: Mapping[str, Any], column: str | None,
         sizes = np.asarray(record.get("types", {}).get("n_cells", []))
         is_alike = np.array_equal(np.bincount(codes + 1)[1:], sizes) and len(sizes) == len(stored)
         return present if is_alike and set(present) != set(stored) else stored
-    examples = pd.DataFrame({name: as_strings(values) for name, values in record["label_examples"].items()})
-    examples["row"] = adata.obs_names.get_indexer(examples["cell"])
-    examples = examples[(examples["column"] == column) & (examples["row"] >= 0)]
-    found = examples.assign(code=codes[examples["row"]]).query("code >= 0").groupby("label")["code"].unique()
-    renamed = {label: present[own[0]] for label, own in found.items() if len(own) == 1}
+    columns, labels, cells = (np.asarray(record["label_examples"][name], dtype=object) for name in _ENTRIES)
+    rows = adata.obs_names.get_indexer(cells)
+    is_found = (columns == column) & (rows >= 0) & (codes[rows] >= 0 if len(codes) else False)
+    pairs = set(zip(labels[is_found], codes[rows[is_found]], strict=True))
+    n_present = Counter(label for label, _ in pairs)
+    renamed = {label: present[code] for label, code in pairs if n_present[label] == 1}
     distinct = stored.unique()
     followed = pd.Index([renamed.get(name, name) for name in distinct], dtype=object)
     followed = followed.where(~followed.duplicated(keep=False), distinct)
