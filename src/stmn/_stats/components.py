@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 _ROUGH_RANK, _FIRST_RANK, MAX_RANK = 32, 96, 256
 _ROUGH_ITERATIONS, _ITERATIONS = 1, 3
 _WORTH_MORE = 1.1  # the last eigenvalue at hand, over the noise edge, beyond which more are computed
+_MOST_ROTATIONS, _ROTATION_TOLERANCE = 200, 1e-6
 _LEAST_UNIQUENESS = 0.05
 _USUAL_PRODUCTS = 10  # with the correlation matrix, for the progress bar
 _MOST_ROWS_FOR_EXACT_AXES = 1200
@@ -182,6 +183,19 @@ def leading_eigenpairs(matrix: np.ndarray, count: int) -> tuple[np.ndarray, np.n
     solver = {"subset_by_index": (size - count, size - 1)} if count < _FEW_EIGENPAIRS * size else {"driver": "evd"}
     eigenvalues, vectors = linalg.eigh(matrix, check_finite=False, **solver)
     return eigenvalues[::-1][:count], np.ascontiguousarray(vectors[:, ::-1][:, :count])
+
+
+def varimax(loadings: np.ndarray) -> np.ndarray:
+    """Genes × factors, rotated so that each factor has few large loadings (Kaiser 1958)."""
+    rotated, reached = loadings, 0.0
+    for _ in range(_MOST_ROTATIONS):
+        squares = rotated**2
+        left, sizes, right = np.linalg.svd(loadings.T @ (rotated * (squares - squares.mean(axis=0))))
+        rotated = loadings @ (left @ right)
+        if sizes.sum() <= reached * (1 + _ROTATION_TOLERANCE):
+            break
+        reached = sizes.sum()
+    return rotated
 
 
 def principal_axes(values: np.ndarray, scales: np.ndarray, count: int, threads: Threads) -> np.ndarray:

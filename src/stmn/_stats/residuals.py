@@ -67,7 +67,7 @@ class Residuals:
         return values
 
     def map_blocks(
-        self, function: Callable[[np.ndarray, np.ndarray], _Result], threads: Threads, bar: tqdm
+        self, function: Callable[[np.ndarray, np.ndarray], _Result], threads: Threads, bar: tqdm | None = None
     ) -> Iterator[tuple[int, np.ndarray, _Result]]:
         """One pass. For some cells of one sample at a time: the sample, the cells, and `function(cells, rows)`."""
         size = self.block_size
@@ -80,7 +80,8 @@ class Residuals:
             return sample, cells, function(cells, values)
 
         for sample, cells, result in threads.map(visit, blocks, task_bytes=16 * size * self.n_genes):
-            bar.update(len(cells))
+            if bar is not None:
+                bar.update(len(cells))
             yield sample, cells, result
 
     def sums_of_squares(self, threads: Threads, bar: tqdm) -> np.ndarray:

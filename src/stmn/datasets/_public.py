@@ -210,6 +210,25 @@ def xenium_mouse_brain() -> ad.AnnData:
     )
 
 
+def meta_programs() -> dict[str, list[str]]:
+    """The 149 meta-programs of Gavish et al. (2023), of 50 human genes each, to name programs by.
+
+    They recur in dissociated tumours, in the malignant cells and in seven other types. The file (25 kB) comes from the
+    authors' repository, and is kept in `STMN_DATA_DIR` if that is set, or else in the user's cache.
+
+    Returns
+    -------
+    Each set's genes, by a name such as `"Cancer: MP6 Hypoxia"`, for `gene_sets` in :func:`stmn.get.gene_programs`.
+    """
+    import rdata
+
+    return {
+        " ".join(f"{cell_type}: {name}".replace("_", " ").split()): [str(gene) for gene in genes]
+        for cell_type, programs in rdata.read_rds(*fetch(["MP_list.RDS.gz"])).items()
+        for name, genes in programs.items()
+    }
+
+
 def fetch(names: Sequence[str]) -> list[Path]:
     """Where these files of `registry.txt` are, after downloading those that are missing or fail their checksum."""
     import pooch

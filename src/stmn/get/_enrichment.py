@@ -11,7 +11,7 @@ from scipy import sparse
 from stmn._docs import doc_params
 from stmn._input.checks.arguments import check_fraction
 from stmn._input.dataset import unwrap
-from stmn._input.genes.gene_sets import read_gene_sets
+from stmn._input.genes.gene_sets import plain_symbols, read_gene_sets
 from stmn._input.genes.symbols import to_symbols
 from stmn._keywords import NETWORKS_KEY, also_named
 from stmn._stats.significance import q_values
@@ -47,8 +47,8 @@ def enrichment(
     adata
         Data after :func:`stmn.tl.gene_modules`. Every gene of that result counts, even if it has been removed since.
     gene_sets
-        A dict from each set's name to its genes, or a table with the set in `source` and the gene in `target`, such as
-        `decoupler.op.hallmark()` or `decoupler.pp.read_gmt(path)`. Other columns are ignored.
+        A dict from each set's name to its genes, the path of a GMT file, or a table with the set in `source` and the
+        gene in `target`, such as `decoupler.op.hallmark()`. Other columns are ignored.
     fdr
         Keep the rows with a q-value up to this.
     gene_symbols
@@ -91,7 +91,7 @@ def enrichment(
     table, modules = read_named_modules(adata, key, cell_type, networks_key)
     table = table.iloc[np.argsort(-table["membership"].abs().to_numpy(), kind="stable")]
     shown, labels = to_symbols(adata, table.index, gene_symbols), table["module"].to_numpy()
-    names, in_set = read_gene_sets(gene_sets, _plain_symbols(shown, table.index))
+    names, in_set = read_gene_sets(gene_sets, plain_symbols(shown, table.index))
 
     hits = sparse.coo_array(in_set)
     hits = pd.DataFrame({"module": labels[hits.row], "set": hits.col, "gene": shown[hits.row]}).query("module >= 0")
@@ -113,8 +113,3 @@ def enrichment(
         }
     )
     return result[result["q_value"] <= fdr].sort_values("p_value", kind="stable", ignore_index=True)
-
-
-def _plain_symbols(shown: pd.Index, names: pd.Index) -> pd.Index:
-    """Without the name that tells apart genes which share a symbol."""
-    return pd.Index([symbol.removesuffix(f" ({name})") for symbol, name in zip(shown, names, strict=True)])

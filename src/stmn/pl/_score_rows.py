@@ -243,7 +243,7 @@ def programs(
     save: Save = None,
     **style: Unpack[MapStyle],
 ) -> list[Axes] | None:
-    """Draw gene programs, one to a row: the genes with the largest loadings, then the program's map in each sample.
+    """Draw the patterns behind the domains, one to a row: the leading genes, then the map in each sample.
 
     A gene with a red bar is high where the map is red, and one with a blue bar is high where it is blue.
 

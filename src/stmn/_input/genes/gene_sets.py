@@ -2,16 +2,21 @@
 
 from __future__ import annotations
 
+import csv
 from collections.abc import Collection, Mapping
-from typing import TypeAlias
+from os import PathLike
+from pathlib import Path
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from stmn._input.checks.messages import first_few, warn
+from stmn._stats.significance import q_values
 
-GeneSets: TypeAlias = "Mapping[str, Collection[str]] | pd.DataFrame"
+GeneSets: TypeAlias = "Mapping[str, Collection[str]] | pd.DataFrame | str | PathLike[str]"
+_FEWEST_SHARED_GENES = 2
 
 
 def read_gene_sets(gene_sets: GeneSets, genes: pd.Index) -> tuple[pd.Index, sparse.csr_array]:
@@ -19,7 +24,7 @@ def read_gene_sets(gene_sets: GeneSets, genes: pd.Index) -> tuple[pd.Index, spar
 
     `genes` may repeat, as symbols do. Each of them then counts.
     """
-    members = _as_table(gene_sets).dropna().astype(str).drop_duplicates()
+    members = as_table(gene_sets).dropna().astype(str).drop_duplicates()
     _check_names_match(pd.Index(members["target"].unique()), genes)
     members = members.merge(pd.DataFrame({"target": genes.astype(str), "row": np.arange(len(genes))}))
     columns, names = pd.factorize(members["source"], sort=True)
@@ -27,7 +32,47 @@ def read_gene_sets(gene_sets: GeneSets, genes: pd.Index) -> tuple[pd.Index, spar
     return pd.Index(names), sparse.csr_array(entries, shape=(len(genes), len(names)))
 
 
-def _as_table(gene_sets: GeneSets) -> pd.DataFrame:
+def plain_symbols(shown: Collection[str], names: Collection[str]) -> pd.Index:
+    """Symbols as they are shown, without the name that tells apart genes which share one."""
+    return pd.Index([symbol.removesuffix(f" ({name})") for symbol, name in zip(shown, names, strict=True)])
+
+
+def best_matches(
+    gene_sets: GeneSets, shown: Collection[str], names: Collection[str], members: pd.DataFrame, backgrounds: np.ndarray
+) -> dict[str, Any]:
+    """For each program, the `gene_set` that overlaps it most by Fisher's test, and its `q_value` among all pairs.
+
+    `members` has each `program` and `gene` as positions, and `backgrounds` is programs × genes: those tested.
+    Letter case, and R's dots in place of hyphens, do not matter.
+    """
+    from scipy.stats import hypergeom
+
+    def spelled(genes: pd.Index | pd.Series) -> Any:
+        return genes.astype(str).str.upper().str.replace(".", "-", regex=False)
+
+    table = as_table(gene_sets).dropna()
+    sets, in_set = read_gene_sets(table.assign(target=spelled(table["target"])), spelled(plain_symbols(shown, names)))
+    entries = np.ones(len(members), dtype=np.int64), (members["program"], members["gene"])
+    in_program = sparse.csr_array(entries, shape=backgrounds.shape)
+    overlaps, set_sizes = (in_program @ in_set).toarray(), backgrounds.astype(np.int64) @ in_set
+    p_values, (rows, columns) = (
+        np.where(set_sizes >= _FEWEST_SHARED_GENES, 1.0, np.nan),
+        np.nonzero(overlaps >= _FEWEST_SHARED_GENES),
+    )
+    p_values[rows, columns] = hypergeom.sf(
+        overlaps[rows, columns] - 1,
+        backgrounds.sum(axis=1)[rows],
+        set_sizes[rows, columns],
+        in_program.sum(axis=1)[rows],
+    )
+    best, adjusted = np.nan_to_num(p_values, nan=1).argmin(axis=1), q_values(p_values.ravel()).reshape(p_values.shape)
+    return {"gene_set": sets[best], "q_value": np.nan_to_num(adjusted[np.arange(len(best)), best], nan=1)}
+
+
+def as_table(gene_sets: GeneSets) -> pd.DataFrame:
+    """A row for each member, with its set in `source` and the gene in `target`."""
+    if isinstance(gene_sets, str | PathLike):
+        return _read_gmt(Path(gene_sets).expanduser())
     if isinstance(gene_sets, pd.DataFrame):
         if not {"source", "target"} <= set(gene_sets.columns):
             msg = (
@@ -38,14 +83,39 @@ def _as_table(gene_sets: GeneSets) -> pd.DataFrame:
         return gene_sets[["source", "target"]]
     if not isinstance(gene_sets, Mapping):
         msg = (
-            "`gene_sets` must be a dict of lists of genes, or a table with the columns 'source' and 'target', not a "
-            f"{type(gene_sets).__name__}. `decoupler.pp.read_gmt` reads a GMT file as such a table."
+            "`gene_sets` must be a dict of lists of genes, the path of a GMT file, or a table with the columns "
+            f"'source' and 'target', not a {type(gene_sets).__name__}."
         )
         raise TypeError(msg)
     if wrong := [name for name, genes in gene_sets.items() if not pd.api.types.is_list_like(genes)]:
         msg = f"`gene_sets`: each set must be a list of genes, which {first_few(wrong)} is not."
         raise TypeError(msg)
     rows = [(name, gene) for name, genes in gene_sets.items() for gene in genes]
+    return pd.DataFrame(rows, columns=["source", "target"], dtype=object)
+
+
+def _read_gmt(path: Path) -> pd.DataFrame:
+    """Each line has a set's name, a description and the genes, between tabs. Enrichr adds `,weight` to a gene."""
+    try:
+        with path.open(encoding="utf-8-sig", newline="") as file:
+            lines = [[field.strip() for field in line] for line in csv.reader(file, delimiter="\t", strict=True)]
+    except (UnicodeDecodeError, csv.Error) as error:
+        msg = f"`gene_sets`: {path} is not a GMT file in UTF-8 ({error}). Unpack it, or save it as UTF-8 text."
+        raise ValueError(msg) from error
+    rows = []
+    for number, fields in enumerate(lines, 1):
+        if not any(fields) or fields[0].startswith("#"):
+            continue
+        if len(fields) < 2 or not fields[0]:
+            msg = (
+                f"`gene_sets`: line {number} of {path} is no gene set. In a GMT file, each line has a name, a "
+                "description and the genes, with tabs between them."
+            )
+            raise ValueError(msg)
+        rows += [(fields[0], gene.partition(",")[0]) for gene in fields[2:] if gene]
+    if not rows:
+        msg = f"`gene_sets`: {path} lists no genes. In a GMT file, they follow each set's name and description."
+        raise ValueError(msg)
     return pd.DataFrame(rows, columns=["source", "target"], dtype=object)
 
 
@@ -59,8 +129,8 @@ def _check_names_match(listed: pd.Index, genes: pd.Index) -> None:
     if n_found == 0:
         remedy = in_other_case if n_in_any_case else "If the sets use other names, set `gene_symbols`."
         msg = (
-            f"None of the genes in `gene_sets` ({first_few(listed, 3)}) is among those from which the modules were "
-            f"chosen ({first_few(genes, 3)}). {remedy}"
+            f"None of the genes in `gene_sets` ({first_few(listed, 3)}) is among those that were "
+            f"tested ({first_few(genes, 3)}). {remedy}"
         )
         raise ValueError(msg)
     if n_in_any_case > 2 * n_found:

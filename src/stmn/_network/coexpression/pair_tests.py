@@ -11,8 +11,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from stmn._compute import begin_stage, compiled, slices
+from stmn._compute import begin_stage, slices
 from stmn._compute.block_sizes import TASK_VALUES
+from stmn._stats.gene_pairs import SHIFT_ERROR, compositional_shifts, draw_pairs, product_moments, scaled_transpose
 from stmn._stats.residuals import inverse_root
 
 if TYPE_CHECKING:
@@ -23,8 +24,6 @@ if TYPE_CHECKING:
     from stmn._compute import Threads
     from stmn._stats.residuals import Residuals
 
-_SHIFT_ERROR = 0.25  # relative
-_N_SHIFT_PAIRS = 4000
 _TILE_GENES = 256  # pairs are visited by tiles of genes, whose rows stay in the cache
 N_PATCHES = 12
 """Of each sample."""
@@ -32,7 +31,6 @@ _FEWEST_PATCH_CELLS = 4
 _SMOOTHEST_GENES, _PAIRS_PER_CLASS = 16, 600
 _LARGEST_NULL_Z, _WIDEST_EMPIRICAL_NULL = 3.5, 1.4
 _WIDEST_NULL = 3.0  # no class of unlinked pairs in the benchmarks' tissues has more than twice the variance
-_ROBUST_ROUNDS = 30
 
 
 @dataclass(frozen=True)
@@ -54,8 +52,7 @@ def measure_pairs(
     scales, classes = inverse_root(genes.squares.sum(axis=0)), smoothness_classes(genes)
     in_classes = random_pairs(classes, rng)
     pool = genes.name_order[scales[genes.name_order] > 0]
-    drawn = rng.choice(pool, (2, _N_SHIFT_PAIRS), p=genes.detections[pool] / genes.detections[pool].sum())
-    drawn = drawn[:, drawn[0] != drawn[1]]
+    drawn = draw_pairs(pool, genes.detections, rng)
     groups = [pairs, drawn, in_classes.reshape(2, -1)]
     sums, by_patch = _pair_moments(residuals, scales, np.hstack(groups), groups[2], threads, bar)
     bounds = np.cumsum([pairs.shape[1], drawn.shape[1]])
@@ -67,9 +64,19 @@ def measure_pairs(
     variances *= 1 + np.sqrt(excess[pairs].prod(axis=0))
     # Whitening spreads one count over many cells, but they are still one observation.
     variances = np.maximum(variances, correlations**2 / genes.detections[pairs].min(axis=0))
-    shifts = compositional_shifts(genes, pairs, correlations, np.sqrt(variances), drawn, drawn_correlations)
+    shifts = np.zeros(pairs.shape[1])
+    if genes.sensitivities is not None and genes.abundances is not None:
+        shifts = compositional_shifts(
+            genes.sensitivities * scales,
+            genes.abundances,
+            pairs,
+            correlations,
+            np.sqrt(variances),
+            drawn,
+            drawn_correlations,
+        )
     reported = _in_shared_samples(correlations, genes.squares * scales**2, *pairs)
-    return PairTests(reported, correlations - shifts, variances + (_SHIFT_ERROR * shifts) ** 2)
+    return PairTests(reported, correlations - shifts, variances + (SHIFT_ERROR * shifts) ** 2)
 
 
 def _pair_moments(
@@ -88,10 +95,10 @@ def _pair_moments(
     pairs = pairs.take(order, axis=1)
 
     def of_block(cells: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        values = _scaled_transpose(rows, single_scales)
+        values = scaled_transpose(rows, single_scales)
         bounds = np.searchsorted(patches[cells], range(N_PATCHES + 1))
-        in_patches = [_product_moments(values, patch_pairs[0], patch_pairs[1], *run) for run in pairwise(bounds)]
-        return _product_moments(values, pairs[0], pairs[1], 0, len(cells)), np.stack(in_patches, axis=1)
+        in_patches = [product_moments(values, patch_pairs[0], patch_pairs[1], *run) for run in pairwise(bounds)]
+        return product_moments(values, pairs[0], pairs[1], 0, len(cells)), np.stack(in_patches, axis=1)
 
     sums, by_patch = np.zeros(pairs.shape), np.zeros(patch_pairs.shape)
     begin_stage(bar, "Testing pairs", len(patches), share=1)
@@ -103,31 +110,6 @@ def _pair_moments(
         if has_patches(len(cells)):
             by_patch += variance_between_patches(patch_sums[0], np.bincount(patches[cells])), patch_sums[1].sum(0)
     return sums[:, np.argsort(order)], by_patch
-
-
-@compiled
-def _scaled_transpose(values: np.ndarray, scales: np.ndarray) -> np.ndarray:
-    n_cells, n_genes = values.shape
-    result = np.empty((n_genes, n_cells), dtype=np.float32)
-    for start in range(0, n_genes, 16):  # a cache line of each row at a time
-        for cell in range(n_cells):
-            for gene in range(start, min(start + 16, n_genes)):
-                result[gene, cell] = values[cell, gene] * scales[gene]
-    return result
-
-
-@compiled
-def _product_moments(values: np.ndarray, first: np.ndarray, second: np.ndarray, start: int, stop: int) -> np.ndarray:
-    sums = np.empty((2, len(first)), dtype=np.float32)
-    for pair in range(len(first)):
-        one, other = values[first[pair]][start:stop], values[second[pair]][start:stop]
-        total, squares = np.float32(0), np.float32(0)
-        for cell in range(len(one)):
-            product = one[cell] * other[cell]
-            total += product
-            squares += product * product
-        sums[0, pair], sums[1, pair] = total, squares
-    return sums
 
 
 def row_products(left: np.ndarray, right: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -209,48 +191,3 @@ def excess_variances(classes: Sequence[np.ndarray], by_patch: np.ndarray, sums: 
     for members, ratio in zip(classes, ratios, strict=True):
         excess[members] = max(ratio - 1, 0)
     return excess
-
-
-def compositional_shifts(
-    genes: GeneSummaries,
-    pairs: np.ndarray,
-    correlations: np.ndarray,
-    errors: np.ndarray,
-    drawn: np.ndarray,
-    drawn_correlations: np.ndarray,
-) -> np.ndarray:
-    """The positive correlation that a fixed total gives to each of these pairs (2 × pairs), were it unrelated.
-
-    When an abundant gene or module rises in a cell, the shares of all other genes fall together. A gene falls less
-    if it rises with the total, through its own abundance or that of its partners. The sizes of these effects are
-    fitted to the random pairs `drawn`: once without the partners, to find the clear ones, and then with them.
-    """
-    abundances = genes.abundances
-    if genes.sensitivities is None or abundances is None:
-        return np.zeros(pairs.shape[1])
-    responses = genes.sensitivities * inverse_root(genes.squares.sum(axis=0))
-
-    def fitted(*ties_to_total: np.ndarray) -> np.ndarray:
-        def patterns(pairs: np.ndarray) -> np.ndarray:
-            shared = responses[pairs].prod(axis=0)
-            return np.column_stack([shared, *(shared * ties[pairs].sum(axis=0) for ties in ties_to_total)])
-
-        return patterns(pairs) @ _least_absolute_deviations(patterns(drawn), drawn_correlations)
-
-    excesses = correlations - fitted(abundances)
-    is_clear = excesses > _LARGEST_NULL_Z * errors
-    clear = pairs[:, is_clear]
-    covariances = excesses[is_clear] * inverse_root(responses[clear].prod(axis=0)) ** 2  # of the log abundances
-    through_partners = np.bincount(clear.ravel(), (covariances * abundances[clear[::-1]]).ravel(), len(abundances))
-    return np.maximum(fitted(abundances, through_partners), 0)
-
-
-def _least_absolute_deviations(design: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Coefficients by reweighted least squares."""
-    norms = np.maximum(np.linalg.norm(design, axis=0), np.finfo(float).tiny)
-    design, weights = design / norms, np.ones(len(values))
-    for _ in range(_ROBUST_ROUNDS):
-        sizes = np.linalg.lstsq(design * weights[:, None], values * weights, rcond=1e-6)[0]
-        misfits = np.abs(values - design @ sizes)
-        weights = (misfits + 0.1 * np.median(misfits) + 1e-12) ** -0.5
-    return sizes / norms

@@ -1,0 +1,53 @@
+"""Sets of genes that may be programs: both ends of each rotated factor of the genes' correlations."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from stmn._stats.components import leading_eigenpairs, varimax
+
+MOST_GENES, FEWEST_GENES = 50, 3
+"""Of a program. Published programs have 50."""
+_MOST_FACTORS = 80
+# These four were chosen on the tissues that docs/benchmarks/programs.md names.
+_EDGE_SHARE = 0.9  # of the largest eigenvalue of noise. The test, and not this, keeps noise out.
+_FULL_WEIGHT_QUANTILE = 0.9
+_EIGENVALUE_OFFSET = 0.5  # stands for the genes' own variances, without which weak factors vanish in the rotation
+_LEAST_RELATIVE_LOADING = 0.25
+_LEAST_LOADING = 3.5  # in standard errors of a correlation
+
+
+class Candidate(NamedTuple):
+    """Some genes, strongest first, and their positive loadings."""
+
+    genes: np.ndarray
+    loadings: np.ndarray
+
+
+def find_candidates(correlations: np.ndarray, n_cells: int) -> list[Candidate]:
+    """From genes × genes, with zeros for a gene that does not vary."""
+    candidates = []
+    for factor in _rotated_factors(correlations, n_cells).T:
+        least = max(_LEAST_LOADING / np.sqrt(n_cells), _LEAST_RELATIVE_LOADING * np.abs(factor).max())
+        for end in (factor, -factor):  # both are often real, as CD8 and CD4 are
+            genes = np.argsort(-end, kind="stable")[: min(MOST_GENES, np.count_nonzero(end > least))]
+            if len(genes) >= FEWEST_GENES:
+                candidates.append(Candidate(genes, end[genes]))
+    return candidates
+
+
+def _rotated_factors(correlations: np.ndarray, n_cells: int) -> np.ndarray:
+    """Genes × factors. Genes count by how far their correlations exceed chance, so that noise hides fewer factors."""
+    n_genes = len(correlations)
+    between = correlations * (1 - np.eye(n_genes, dtype=correlations.dtype))
+    excess = np.einsum("gh,gh->g", between, between) * n_cells / (n_genes - 1) - 1
+    excess = np.maximum(excess, 0) + np.sqrt(2 / n_genes)  # its standard error
+    weights = np.sqrt(np.minimum(excess / np.quantile(excess, _FULL_WEIGHT_QUANTILE), 1))
+    scales = np.sqrt(weights).astype(correlations.dtype)
+    eigenvalues, vectors = leading_eigenpairs(between * scales * scales[:, None], min(_MOST_FACTORS, n_genes))
+    edge = 2 * np.sqrt(weights @ weights / n_cells) + weights.sum() / n_cells  # Marchenko-Pastur's, less the diagonal
+    is_kept = eigenvalues > _EDGE_SHARE * edge
+    loadings = vectors[:, is_kept].astype(np.float64) * np.sqrt(eigenvalues[is_kept] + _EIGENVALUE_OFFSET)
+    return varimax(loadings) if is_kept.any() else loadings

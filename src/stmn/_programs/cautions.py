@@ -1,0 +1,78 @@
+"""Why a program may be technical or background. Nothing here knows the name of a gene."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from collections.abc import Mapping, Sequence
+
+    from stmn._programs.search import Program
+
+# Read from the programs of the tissues in docs/benchmarks/programs.md, which lists those that each rule marks.
+_LEAST_OWN_SHARE = 0.72
+_FOREIGN_RATIO = 3.0
+_FEWEST_SHARING_TYPES, _LEAST_COSINE = 3, 0.5
+_HARDLY_SPATIAL, _NOT_SPATIAL = 0.3, 0.1
+_WITH_DEPTH, _WITH_SIZE, _WITH_SHARED = 0.6, 0.35, 0.35  # correlations
+
+
+def of_measurements(program: Program, sizes: Mapping[str, np.ndarray], *, are_spots: bool) -> list[str]:
+    """`sizes` are such things as the areas of the program's cells, by their names."""
+    reasons = []
+    if are_spots and program.spatial_share < _NOT_SPATIAL:
+        reasons.append("It has almost no spatial pattern, which in spots points to a technical cause.")
+    if abs(program.depth_correlation) >= _WITH_DEPTH and program.spatial_share < _HARDLY_SPATIAL:
+        reasons.append(f"Its genes follow the total count (r = {program.depth_correlation:.2f}).")
+    correlations = {name: _correlation(program.scores, values) for name, values in sizes.items()}
+    if (
+        correlations
+        and abs(correlations[name := max(correlations, key=lambda own: abs(correlations[own]))]) >= _WITH_SIZE
+    ):
+        reasons.append(f"It follows {name} (r = {correlations[name]:.2f}), so it may come from the segmentation.")
+    return reasons
+
+
+def of_background(program: Program, own_shares: np.ndarray, profile: np.ndarray, others: np.ndarray) -> list[str]:
+    """The last axis of each array is that of the genes. `others` are the profiles of the other types."""
+    weights = program.weights**2
+    if (share := weights @ own_shares[program.genes]) < _LEAST_OWN_SHARE:
+        return [f"It may be background: about {1 - share:.0%} of its genes' molecules here are from other cells."]
+    ratios = np.exp(np.log((others[:, program.genes] + 1e-6) / (profile[program.genes] + 1e-6)) @ weights)
+    if ratios.max(initial=0) >= _FOREIGN_RATIO and program.spatial_share >= _HARDLY_SPATIAL:
+        return [f"It may be background: its genes are {ratios.max():.0f} times as high in another type."]
+    return []
+
+
+def of_sharing(programs: Sequence[Program], types: np.ndarray) -> list[list[str]]:
+    """For the programs of all types, whose genes are positions in one list.
+
+    A response that many types share, as to interferon, is spatial. The nucleus's share of a segment is not.
+    """
+    genes = np.unique([gene for program in programs for gene in program.genes])
+    weights = np.zeros((len(programs), len(genes)))
+    for row, program in zip(weights, programs, strict=True):
+        row[np.searchsorted(genes, program.genes)] = program.weights
+    is_alike = weights @ weights.T >= _LEAST_COSINE
+    n_types = np.array([len(np.unique(types[row])) for row in is_alike], dtype=int)
+    is_shared = n_types >= max(_FEWEST_SHARING_TYPES, len(np.unique(types)) / 2)
+    is_shared &= np.array([program.spatial_share for program in programs]) < _HARDLY_SPATIAL
+    reasons: list[list[str]] = [[] for _ in programs]
+    for place, program in enumerate(programs):
+        marked = np.flatnonzero(is_shared & (types == types[place])).tolist()
+        if is_shared[place]:
+            reasons[place] = [
+                f"It is found in {n_types[place]} types and is hardly spatial, so it may come from the segmentation, "
+                "as the nucleus's share of a cell does."
+            ]
+        elif any(abs(_correlation(program.scores, programs[own].scores)) >= _WITH_SHARED for own in marked):
+            reasons[place] = ["It follows or opposes a program that many types share, and that may be technical."]
+    return reasons
+
+
+def _correlation(scores: np.ndarray, values: np.ndarray) -> float:
+    """Over the cells with a value, or 0 if these do not vary."""
+    known = np.isfinite(values)
+    return float(np.corrcoef(scores[known], values[known])[0, 1]) if len(np.unique(values[known])) > 2 else 0.0
