@@ -16,6 +16,7 @@ TOOLS = [  # in an order in which they can be run
         stmn.tl.cell_types,
         stmn.tl.spillover,
         stmn.tl.cell_type_networks,
+        stmn.tl.gene_programs,
         stmn.tl.neighbor_effects,
         stmn.tl.compare_genes,
     ),

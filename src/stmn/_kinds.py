@@ -172,6 +172,22 @@ SPILLOVER = Kind(
     (_CELL_TYPES, Table("spillover", "where each type's molecules came from")),
     inputs=("cell_type_key",),
 )
+PROGRAMS = Kind(
+    "gene_programs",
+    "stmn_gene_programs",
+    lambda params: (
+        "Candidate gene programs were the ends of varimax-rotated factors of the correlations between "
+        f"{'the own genes of each cell type' if params.get('cell_type_key') else 'genes'}. Each was tested after "
+        "whitening every gene with a spatial kernel, with a correction for the search over all sets of genes, and "
+        f"again in each {_replicate(params)}. Programs and their genes were kept at a false discovery rate of 5%."
+        f"{_adjusted(params)}"
+    ),
+    (
+        Table("gene_programs", "the gene programs", lambda programs: count(len(programs), "gene program")),
+        Table("program_genes", "the genes of each program"),
+    ),
+    inputs=("cell_type_key", "covariates", "replicate_key"),
+)
 NETWORKS = Kind(
     "cell_type_networks",
     "stmn_cell_type_networks",

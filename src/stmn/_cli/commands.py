@@ -32,7 +32,7 @@ def _column(flag: str, description: str, **settings: Any) -> Callable[..., Any]:
 @click.group(name="stmn", context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
 @click.version_option(package_name="stmn", prog_name="stmn")
 def main() -> None:
-    """Gene networks and spatial domains for spatial transcriptomics, in a report that opens in any browser."""
+    """Gene programs, networks and domains for spatial transcriptomics, in a report that opens in any browser."""
 
 
 @main.command(short_help="Analyse your tissue, and write a report and tables.")
@@ -59,6 +59,7 @@ def main() -> None:
     type=_FILE,
     help="A table of the cells' ids and types. --cell-type-key chooses among its columns.",
 )
+@click.option("--gene-sets", metavar="FILE", type=_FILE, help="A GMT file whose sets name the programs.")
 @_overwrite
 @click.option("--title", help="The report's heading. By default, the names of the inputs.")
 @_column(
@@ -98,7 +99,7 @@ def main() -> None:
 @_quiet
 @_debug
 def run(inputs: tuple[Path, ...], samples: Path | None, debug: bool, **flags: Any) -> None:
-    """Find a tissue's gene networks and domains, the programs of its cell types, and what changes a gene.
+    """Find a tissue's cell types, gene programs, networks and domains, and what changes them.
 
     INPUT is the output of Space Ranger, Xenium, CosMx, MERSCOPE or Stereo-seq; an .h5ad, .zarr, .rds or .rda; or a
     folder with a table of counts and one of positions. Several inputs are several samples.
@@ -120,7 +121,8 @@ def run(inputs: tuple[Path, ...], samples: Path | None, debug: bool, **flags: An
             raise click.UsageError(msg)
 
     with plain_errors(debug=debug), Console(quiet=flags["quiet"]) as console:
-        check_inputs_are_safe([*inputs, *flags["guide"], flags["cell_types"], samples], flags["output"])
+        files = [value for name, value in flags.items() if isinstance(value, Path) and name != "output"]
+        check_inputs_are_safe([*inputs, *flags["guide"], *files, samples], flags["output"])
         check_destination(flags["output"], overwrite=flags["overwrite"])
         console.step("Reading the data")
         from stmn._cli.job import run_inputs

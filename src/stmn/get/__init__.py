@@ -10,6 +10,7 @@ from stmn.get._edges import edges, gene_network
 from stmn.get._enrichment import enrichment
 from stmn.get._fit import diagnostics, gene_correlation, kernel
 from stmn.get._gene_difference import gene_difference
+from stmn.get._gene_programs import gene_programs, program_genes, program_scores
 from stmn.get._modules import modules
 from stmn.get._neighbor_effects import neighbor_effects
 from stmn.get._network_difference import network_difference
@@ -27,11 +28,14 @@ __all__ = [
     "gene_correlation",
     "gene_difference",
     "gene_network",
+    "gene_programs",
     "kernel",
     "modules",
     "neighbor_effects",
     "network_difference",
     "partners",
+    "program_genes",
+    "program_scores",
     "programs",
     "spillover",
 ]

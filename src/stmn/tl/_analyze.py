@@ -19,6 +19,7 @@ from stmn._input.checks.settings import read_settings
 from stmn._input.container import duplicate, read_column
 from stmn._input.dataset import Dataset, open_dataset
 from stmn._input.genes.choice import AUTO, SPATIALLY_VARIABLE
+from stmn._input.genes.gene_sets import as_table
 from stmn._kinds import CELL_TYPES, COEXPRESSION, COMPARISON, DOMAINS, FIT, KINDS, TYPE_COMPARISON_KEY
 from stmn._notes import Refusal, say
 from stmn._store.history import LEFT_OUT, add_sentences
@@ -33,6 +34,7 @@ from stmn.tl._compare_genes import run_compare_genes
 from stmn.tl._compare_networks import run_compare_networks
 from stmn.tl._fit import run_fit
 from stmn.tl._gene_modules import run_gene_modules
+from stmn.tl._gene_programs import run_gene_programs
 from stmn.tl._neighbor_effects import run_neighbor_effects
 from stmn.tl._spectral_domains import DomainRequest, run_spectral_domains
 from stmn.tl._spillover import run_spillover
@@ -44,6 +46,7 @@ if TYPE_CHECKING:
     from distributed import Client
     from spatialdata import SpatialData
 
+    from stmn._input.genes.gene_sets import GeneSets
     from stmn._store.records import Result
 
 
@@ -77,6 +80,7 @@ def analyze(
     copy: bool = False,
     trend: bool = False,
     interaction: str | None = None,
+    gene_sets: GeneSets | None = None,
 ) -> AnnData | None:
     """Run every step that suits the data, as `stmn run` does, and say why any was left out.
 
@@ -99,6 +103,8 @@ def analyze(
         As in :func:`stmn.tl.fit`. Every step that can use one of these does.
     n_domains, guide, shared_across
         As in :func:`stmn.tl.spectral_domains`. By default, the domains are shared across any conditions.
+    gene_sets
+        To name the programs, as in :func:`stmn.get.gene_programs`.
     n_top_genes
         How many of the most spatially variable genes to fit.
     resolution
@@ -158,6 +164,7 @@ def analyze(
     settings = read_settings(n_iter=n_iter, spatial_mean=values != "as_is")
     check_positive("resolution", resolution)
     check_count("n_top_genes", 2 if n_top_genes is None else n_top_genes, least=2, most=MAX_GENES)
+    gene_sets = None if gene_sets is None else as_table(gene_sets)
     check_writable(adata, FIT.key, FIT)
 
     earlier = {key: adata.uns[key] for key in result_kinds(adata)}
@@ -175,7 +182,12 @@ def analyze(
         use = "coexpression" if COEXPRESSION.key in adata.uns else "fit"
         _step(call, "Finding gene modules", run_gene_modules, use, resolution, rng)
 
-        types = _within_types(call, cell_type_key, gene_symbols, resolution, rng)
+        if types := _find_types(call, cell_type_key, gene_symbols):
+            _optional_step(call, "Estimating spill-over", run_spillover, types)
+        _optional_step(call, "Finding gene programs", run_gene_programs, types, replicate_key, gene_sets, gene_symbols)
+        if types and _optional_step(call, "Fitting each cell type", run_cell_type_networks, types, resolution, rng):
+            _optional_step(call, "Testing effects of neighbours", run_neighbor_effects, types)
+        dataset.shared.clear()
         if groupby and types and has_conditions and not trend and cell_type_key is None:
             _warn_if_types_follow_conditions(adata, types, groupby)
         if grouping:
@@ -184,8 +196,8 @@ def analyze(
     return adata if copy else None
 
 
-def _within_types(call: Call, key: str | None, gene_symbols: str | None, resolution: float, rng: int) -> str | None:
-    """The steps for segmented cells. Returns the column of types, if there are several."""
+def _find_types(call: Call, key: str | None, gene_symbols: str | None) -> str | None:
+    """The column of types, given or found, if these are counts in segmented cells of several types."""
     adata, expression = call.adata, call.expression()
     coordinates = call.dataset.coordinates(call.source.spatial_key)
     reason = why_not_cells(adata, coordinates, expression.samples, has_types=key is not None)
@@ -199,10 +211,6 @@ def _within_types(call: Call, key: str | None, gene_symbols: str | None, resolut
         reason = reason or "the cells do not fall into distinct types"
         _leave_out(adata, f"The work within cell types was left out: {reason}.")
         return None
-    _optional_step(call, "Estimating spill-over", run_spillover, key)
-    if _optional_step(call, "Fitting each cell type", run_cell_type_networks, key, resolution, rng):
-        _optional_step(call, "Testing effects of neighbours", run_neighbor_effects, key)
-    call.dataset.shared.clear()
     return key
 
 
