@@ -7,7 +7,7 @@ from stmn._compute import Threads, evenly_chosen
 from stmn._domains.clustering.merging import BALANCE, _consensus, cluster, information, merged
 from stmn._domains.clustering.mixture import Points, bisect, one_hot
 from stmn._domains.clustering.search import _split, best_division
-from stmn._domains.patterns.alignment import Alignment, offset_from_reference, sample_offsets
+from stmn._domains.patterns.alignment import Alignment, _mutual_offsets, offset_from_reference, sample_offsets
 from stmn._domains.spatial_expression import cell_draws, lowest_drawn
 from stmn._domains.types import ordered_by_size, with_every_domain
 
@@ -83,7 +83,7 @@ def test_the_search_finds_the_number_of_groups_and_no_close_rival():
 def test_offsets_find_the_shift_of_a_sample_that_lacks_part_of_a_group(shift, n_missing):
     whole, _ = blobs([300, 300, 300], spread=1.5)
     partial = whole[: 900 - n_missing] + np.random.default_rng(1).normal(shift, 0.3, (900 - n_missing, 4))
-    offsets = sample_offsets(np.vstack([whole, partial]), np.repeat([0, 1], [900, len(partial)]), 4)
+    offsets = _mutual_offsets([whole, partial], 4)
     error_of_centring = np.linalg.norm(partial.mean(axis=0) - whole.mean(axis=0) - shift)
     assert np.linalg.norm(offsets[1] - offsets[0] - shift) < error_of_centring / 2
 

@@ -79,7 +79,7 @@ def test_the_tumours_of_a_cohort_get_one_label(n_sections, shared_across, tmp_pa
     assert accuracy(adata) > 0.75
     assert adjusted_rand_score(adata.obs["patient"], adata.obs["stmn_domain"]) < 0.05
     adata.write_h5ad(tmp_path / "cohort.h5ad")
-    stmn.pl.domains(ad.read_h5ad(tmp_path / "cohort.h5ad"), show=False)
+    assert np.all(ad.read_h5ad(tmp_path / "cohort.h5ad").uns["stmn_domain"]["params"]["shared_across"] == shared_across)
 
 
 def test_sections_in_one_colour_get_a_warning():

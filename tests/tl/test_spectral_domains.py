@@ -1,4 +1,5 @@
 import anndata as ad
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -85,6 +86,7 @@ def test_no_fit_is_needed_and_none_changes_the_labels(normalized, tmp_path):
     adata.write_h5ad(tmp_path / "domains.h5ad")
     saved, new = ad.read_h5ad(tmp_path / "domains.h5ad"), normalized.copy()
     assert len(stmn.pl.domains(saved, show=False)) == 2
+    plt.close()
     stmn.tl.transfer_domains(new, saved, library_key="sample")
     assert (new.obs["stmn_domain"] == saved.obs["stmn_domain"]).mean() > 0.95
     stmn.tl.fit(saved, library_key="sample", layer="logs", spatial_key="xy")
