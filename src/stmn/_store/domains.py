@@ -154,7 +154,7 @@ def _embedding_key(key: str) -> str:
 
 def model_record(model: DomainModel, labels: np.ndarray) -> dict[str, Any]:
     """The entry `"model"` of the domains' record. Its genes are those of the entry `"programs"`."""
-    record = asdict(model) | {"labels_digest": digest(labels)}
+    record: dict[str, Any] = asdict(model) | {"labels_digest": digest(labels)}
     record["features"]["n_programs"] = record["features"].pop("n_patterns")
     return record
 

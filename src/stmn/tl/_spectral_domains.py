@@ -183,8 +183,8 @@ def spectral_domains(
     request = DomainRequest.read(
         call.adata, n_domains, shared_across, guide, method, n_components, smoothing, restrict_to, key
     )
-    named = {"library_key": library_key, "layer": layer, "spatial_key": spatial_key, "depth_key": depth_key}
-    named = {name: value for name, value in named.items() if value is not None}
+    given = {"library_key": library_key, "layer": layer, "spatial_key": spatial_key, "depth_key": depth_key}
+    named: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
     named |= ({} if values == "auto" else {"values": values}) | ({"use_raw": True} if use_raw else {})
     return call.store(run_spectral_domains(call, replace(request, source=named, mask_var=mask_var), fit_key, rng))
 
@@ -232,11 +232,11 @@ class DomainRequest:
         restriction = None if restrict_to is None else read_restriction(adata, restrict_to)
         is_inside = np.ones(adata.n_obs, dtype=bool) if restriction is None else restriction.is_inside
         _check_numbers(n_domains, n_components, int(is_inside.sum()))
-        n_domains = n_domains if n_domains is None or isinstance(n_domains, str) else int(n_domains)
+        n_domains = n_domains if n_domains is None or isinstance(n_domains, str) else int(n_domains)  # not NumPy's
         if method == "laplacian" and isinstance(n_domains, str):
             msg = f"`n_domains={n_domains!r}` needs `method='programs'`. Give a number, or use that."
             raise ValueError(msg)
-        columns = list(shared_across) if pd.api.types.is_list_like(shared_across) else [shared_across]  # type: ignore[arg-type]
+        columns: list[Any] = np.ravel(np.array(shared_across, dtype=object)).tolist()
         groups = [_read_groups(adata, column) for column in columns if column is not None]
         regions, names = (None, pd.Index([])) if guide is None else _read_guide(adata, guide, is_inside, n_domains, key)
         params = {

@@ -126,7 +126,7 @@ def _split(smoothed: Points, own: Points, memberships: np.ndarray) -> np.ndarray
         size = len(kept) * len(moved) / (len(kept) + len(moved)) / len(labels)
         return BALANCE * np.log(size) - np.log(max(1 - size * gap @ precision @ gap, 1e-3)) / 2, label, moved
 
-    _, label, moved = max(map(cut, np.flatnonzero(np.bincount(labels) > 1)), key=lambda found: found[0])
+    _, label, moved = max(map(cut, np.flatnonzero(np.bincount(labels) > 1).tolist()), key=lambda found: found[0])
     parted = np.vstack([memberships, np.zeros_like(memberships[:1])])
     parted[-1, moved], parted[label, moved] = memberships[label, moved], 0
     return parted
