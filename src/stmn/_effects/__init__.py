@@ -1,0 +1,1 @@
+"""How genes change with an exposure: the types of a cell's neighbours, or its place along an axis."""

@@ -1,0 +1,66 @@
+"""How each gene of a cell type changes with the share of each other type among a cell's neighbours.
+
+Both sides are whitened by the type's own cell covariance, and lose what depth and spill-over explain. Three things keep
+regions from passing for neighbours. Only cells of one small patch of tissue are compared with each other. Errors are
+summed over patches. And at least half of the evidence must be left once the type's own regions are taken out: taking
+them out altogether would remove real effects too, since cells that respond to a neighbour form a region.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy import special
+
+from stmn._effects.slopes import CELLS_PER_TERM, Patches, Regression, Responses, Slopes, orthonormal, without
+from stmn._matrix.group_sums import group_sums
+
+if TYPE_CHECKING:
+    from scipy import sparse
+
+    from stmn._compute import Threads
+    from stmn._effects.slopes import Cells
+    from stmn._matrix import Rows
+
+HALF_OF_NEIGHBORS = np.sqrt(0.5)
+"""Where an effect is reported. Exposure is the root of the share, as the first neighbour counts most."""
+FEWEST_EXPOSED_CELLS = 20
+_LEAST_SHARE_LEFT = 0.5  # chosen on the three tissues of docs/benchmarks/neighbor_effects.md, with moved neighbourhoods
+
+
+def neighbor_slopes(
+    genes: Rows, cells: Cells, whitening: sparse.csr_matrix, regions: np.ndarray, threads: Threads
+) -> Slopes:
+    """The slopes in one sample, where the exposures are the types' shares of the neighbours.
+
+    The first half of the rows are those of the types, and the second half the same with the `regions` taken out.
+    """
+    n_cells, n_types = cells.exposures.shape
+    slopes = Slopes.unknown(2 * n_types, genes.shape[1] + cells.scores.shape[1])
+    is_seen = np.count_nonzero(cells.exposures, axis=0) >= FEWEST_EXPOSED_CELLS
+    if not is_seen.any():
+        return slopes
+    basis = orthonormal(whitening @ cells.terms())
+    with_regions = orthonormal(np.hstack([basis, whitening @ regions]))
+    if n_cells < CELLS_PER_TERM * with_regions.shape[1]:
+        return slopes
+    responses, patches = Responses(genes, cells, np.ones(n_cells)), Patches(cells.positions)
+    exposures, compared = without(whitening @ (np.sqrt(cells.exposures) * is_seen), basis), patches.numbers // 2
+    exposures -= (group_sums(exposures, compared, compared.max() + 1) / np.bincount(compared)[:, None])[compared]
+    regression = Regression(np.hstack([exposures, without(exposures, with_regions)]), basis, patches)
+    single = whitening.astype(np.float32)
+
+    def fit(columns: np.ndarray) -> None:
+        regression.fill(slopes, columns, single @ responses.take(columns))
+
+    list(threads.map(fit, responses.blocks(responses.tested)))
+    return slopes
+
+
+def beyond_regions(estimates: np.ndarray, p_values: np.ndarray) -> np.ndarray:
+    """The p-values of the first half of the rows, raised where the second half keeps too little of their evidence."""
+    statistics = -np.sign(estimates) * special.ndtri(np.maximum(p_values / 2, 1e-300))
+    plain, within_regions = np.split(statistics, 2)
+    evidence = np.clip(np.sign(plain) * np.nan_to_num(within_regions) / _LEAST_SHARE_LEFT, 0, np.abs(plain))
+    return 2 * special.ndtr(-evidence)
