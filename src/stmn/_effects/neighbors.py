@@ -26,7 +26,8 @@ if TYPE_CHECKING:
 HALF_OF_NEIGHBORS = np.sqrt(0.5)
 """Where an effect is reported. Exposure is the root of the share, as the first neighbour counts most."""
 FEWEST_EXPOSED_CELLS = 20
-_LEAST_SHARE_LEFT = 0.5  # chosen on the three tissues of docs/benchmarks/neighbor_effects.md, with moved neighbourhoods
+# Chosen on the three tissues of docs/benchmarks/neighbor_effects.md, with their neighbourhoods moved.
+_COMPARED_PATCHES, _LEAST_SHARE_LEFT = 4, 0.5
 
 
 def neighbor_slopes(
@@ -46,7 +47,10 @@ def neighbor_slopes(
     if n_cells < CELLS_PER_TERM * with_regions.shape[1]:
         return slopes
     responses, patches = Responses(genes, cells, np.ones(n_cells)), Patches(cells.positions)
-    exposures, compared = without(whitening @ (np.sqrt(cells.exposures) * is_seen), basis), patches.numbers // 2
+    exposures, compared = (
+        without(whitening @ (np.sqrt(cells.exposures) * is_seen), basis),
+        patches.numbers // _COMPARED_PATCHES,
+    )
     exposures -= (group_sums(exposures, compared, compared.max() + 1) / np.bincount(compared)[:, None])[compared]
     regression = Regression(np.hstack([exposures, without(exposures, with_regions)]), basis, patches)
     single = whitening.astype(np.float32)
