@@ -75,7 +75,7 @@ class _Smoothness:
 def gradient_slopes(
     genes: Rows, cells: Cells, weights: np.ndarray, shapes: Shapes, threads: Threads
 ) -> tuple[Slopes, np.ndarray]:
-    """The slopes on each shape of the axis, which is the one exposure; and each response's mean over its unit.
+    """The slopes on each shape of the axis, which is the one exposure; and each counted gene's mean over its unit.
 
     The positions are in the model's metric, and the weights are positive.
     """
@@ -107,8 +107,22 @@ def gradient_slopes(
         regression = _SmoothRegression(smoothness, number, curves[:, :n_shapes], basis, patches)
         list(threads.map(partial(fit, regression=regression), responses.blocks(np.flatnonzero(chosen == number))))
     slopes.variances[:] *= misfits
-    levels[responses.tested] = responses.means[responses.tested] / responses.units[responses.tested]
+    is_half_seen = shapes.is_peak & ~shapes.are_seen(axis)  # half a peak is a step
+    slopes.variances[is_half_seen], slopes.gains[is_half_seen] = np.inf, 0
+    if cells.size_factors is not None:
+        counted = responses.tested[responses.tested < genes.shape[1]]
+        levels[counted] = responses.means[counted] / responses.units[counted]
     return slopes, levels
+
+
+def subtract_spillover(slopes: Slopes, columns: np.ndarray, source: Slopes, shares: np.ndarray) -> None:
+    """Take out of some columns the same genes' slopes in another type, which gives `shares` of their molecules.
+
+    The source's slopes are shrunk under a standard normal prior, since a shape may be barely seen in its cells.
+    """
+    trust = 1 / (1 + source.variances)
+    slopes.estimates[..., columns] -= shares * trust * source.estimates
+    slopes.variances[..., columns] += shares**2 * trust * (1 - trust)
 
 
 class _Choice:

@@ -15,6 +15,7 @@ from scipy import special
 
 from stmn._effects.slopes import CELLS_PER_TERM, Patches, Regression, Responses, Slopes, orthonormal, without
 from stmn._matrix.group_sums import group_sums
+from stmn._stats.significance import two_sided_p
 
 if TYPE_CHECKING:
     from scipy import sparse
@@ -22,8 +23,9 @@ if TYPE_CHECKING:
     from stmn._compute import Threads
     from stmn._effects.slopes import Cells
     from stmn._matrix import Rows
+    from stmn._stats.replicates import Tests
 
-HALF_OF_NEIGHBORS = np.sqrt(0.5)
+_HALF_OF_NEIGHBORS = np.sqrt(0.5)
 """Where an effect is reported. Exposure is the root of the share, as the first neighbour counts most."""
 FEWEST_EXPOSED_CELLS = 20
 # Chosen on the three tissues of docs/benchmarks/neighbor_effects.md, with their neighbourhoods moved.
@@ -62,9 +64,21 @@ def neighbor_slopes(
     return slopes
 
 
-def beyond_regions(estimates: np.ndarray, p_values: np.ndarray) -> np.ndarray:
-    """The p-values of the first half of the rows, raised where the second half keeps too little of their evidence."""
-    statistics = -np.sign(estimates) * special.ndtri(np.maximum(p_values / 2, 1e-300))
+def describe(tests: Tests, slopes: Slopes, base: np.ndarray | None, *, is_gene: np.ndarray) -> dict[str, np.ndarray]:
+    """Neighbouring types × responses: the effects, from the tests of both halves of the slopes.
+
+    If the tests are of differences, `base` has the first group's slopes.
+    """
+    statistics = -np.sign(tests.estimates) * special.ndtri(np.maximum(tests.p_values / 2, 1e-300))
     plain, within_regions = np.split(statistics, 2)
     evidence = np.clip(np.sign(plain) * np.nan_to_num(within_regions) / _LEAST_SHARE_LEFT, 0, np.abs(plain))
-    return 2 * special.ndtr(-evidence)
+    types, units = slice(len(plain)), _HALF_OF_NEIGHBORS / np.where(is_gene, np.log(2), 1)
+    return {
+        **({} if base is None else {"effect_1": base[types] * units}),
+        "neighbor": np.arange(len(plain))[:, None],
+        "effect": tests.estimates[types] * units,
+        "reach": tests.reach[types] * units,
+        "p_value": two_sided_p(evidence),
+        "n_samples": np.isfinite(slopes.variances[:, types]).sum(axis=0),
+        "n_replicates": tests.n_units[types],
+    }

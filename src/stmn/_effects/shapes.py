@@ -1,16 +1,24 @@
-"""The curves that a gene may follow along an axis."""
+"""The curves that a gene may follow along an axis, and which of them it does."""
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+from scipy import stats
+
+if TYPE_CHECKING:
+    from stmn._stats.replicates import Tests
 
 _END_SHARE, _FEWEST_END_CELLS = 0.01, 10
 _LEAST_SPAN = 0.25  # of a shape's height, that the cells must cover
 _FOOT = 1.5  # in scales: a peak has fallen to a tenth here, and needs cells beyond it on both sides
 _STEP_REACH, _PEAK_REACH = np.arctanh(0.8), np.sqrt(np.log(2))  # in scales: to 10% or 90% of a step, and half a peak
 _NUMERIC_SCALES, _NUMERIC_KNOTS = 4, 16
+_ALPHA = 0.05
+_PEAK_WEIGHT = 0.5  # in the test, beside a step's 1: peaks are the rarer in the tissues of docs/benchmarks/gradients.md
+_PEAK_MARGIN = 2.0  # by which a peak must fit better than a step: Akaike's price of its second flank
+_LEAST_LEVEL = 1 / 32  # of a gene's mean: a straight line can take it below zero
 _KNOT_GROWTH = 0.45  # knots are one cell apart at a border, and each gap is half as wide again further out
 
 
@@ -38,8 +46,9 @@ class Shapes(NamedTuple):
         scales = spacing * 2.0 ** np.arange(int(np.log2(furthest)) + 1)
         knots = spacing / _KNOT_GROWTH * np.sinh(np.arange(_KNOT_GROWTH / 2, np.arcsinh(furthest), _KNOT_GROWTH))
         knots = np.concatenate([-knots[::-1], knots])
+        is_reached = (min(low, -spacing) <= knots) & (knots <= max(high, spacing))
         is_peak = np.repeat([False, True], len(scales))
-        return cls(np.zeros(len(is_peak)), np.tile(scales, 2), is_peak, knots[(low <= knots) & (knots <= high)])
+        return cls(np.zeros(len(is_peak)), np.tile(scales, 2), is_peak, knots[is_reached])
 
     @classmethod
     def anywhere(cls, values: np.ndarray) -> Shapes:
@@ -80,6 +89,61 @@ class Shapes(NamedTuple):
         reach = self.scales * np.where(self.is_peak, _PEAK_REACH, _STEP_REACH)
         return np.ptp(np.clip([self.centers - reach, self.centers + reach], low, high), axis=0)
 
+    def bin_edges(self) -> np.ndarray:
+        """Midway between the knots, which puts one on a border."""
+        return (self.knots[1:] + self.knots[:-1]) / 2
+
     def subset(self, chosen: np.ndarray) -> Shapes:
         """Only these."""
         return Shapes(self.centers[chosen], self.scales[chosen], self.is_peak[chosen], self.knots)
+
+
+def describe(
+    shapes: Shapes, axis: np.ndarray, tests: Tests, gains: np.ndarray, levels: np.ndarray, base: np.ndarray | None
+) -> dict[str, np.ndarray]:
+    """For each response, one test over all shapes (Simes 1986), and the size and place of the change.
+
+    `tests` and `gains` are shapes × responses, from the cells at `axis`. `levels` are the responses' means over their
+    units, or NaN for what is no count. If the tests are of differences, `base` has the first group's slopes. The
+    interval spans the shapes that fit about as well as the best, and reaches 0 unless the test rejects it.
+    """
+    p_values, responses = np.nan_to_num(tests.p_values, nan=np.inf).clip(1e-300), np.arange(gains.shape[1])
+    p_values[(tests.n_units < 2) & (tests.n_units.max(axis=0) > 1)] = np.inf  # one replicate must not pass for several
+    weights = np.where(shapes.is_peak, _PEAK_WEIGHT, 1)[:, None] * np.isfinite(p_values) + 1e-30
+    weights /= weights.sum(axis=0)
+    order = np.argsort(p_values, axis=0)
+    combined = np.min(p_values[order, responses] / np.cumsum(weights[order, responses], axis=0), axis=0)
+    combined = np.where(np.isfinite(combined), np.minimum(combined, 1), np.nan)
+    gains = gains - _PEAK_MARGIN * shapes.is_peak[:, None]
+    best = np.where(p_values <= np.fmax(_ALPHA / combined, 1) * p_values.min(axis=0), gains, -np.inf).argmax(axis=0)
+
+    # A gain takes the errors as independent, so it is scaled to the evidence that the test found.
+    trust = (tests.estimates / tests.errors)[best, responses] ** 2 / np.maximum(gains[best, responses], 1e-9)
+    losses = np.maximum(gains[best, responses] - gains, 0) * np.minimum(trust, 1) / stats.chi2.isf(_ALPHA, 1)
+    is_alike = (losses < 1) & (shapes.is_peak[:, None] == shapes.is_peak[best]) & np.isfinite(p_values)
+    reach = tests.reach * np.sqrt(np.maximum(1 - losses, 0))
+
+    low, high = ends(axis)
+    heights = (shapes.extremes(low, high) - shapes.at(axis[:: len(axis) // 10_000 + 1]).mean(axis=0))[:, :, None]
+
+    def fold_change(slopes: np.ndarray) -> np.ndarray:
+        """The mean of a log-normalised gene is about its rate to the power of one over its level."""
+        rates = levels * np.log2(np.maximum(1 + slopes * heights / levels, _LEAST_LEVEL))
+        return np.where(np.isnan(levels), slopes * (heights[1] - heights[0]), rates[1] - rates[0])
+
+    start = np.zeros(p_values.shape) if base is None else base
+    first = fold_change(start)
+    effect, lower, upper = (fold_change(start + tests.estimates + side * reach) - first for side in (0, -1, 1))
+    shares = is_alike * np.exp(-2 * losses.clip(max=1))
+    shares /= np.maximum(shares.sum(axis=0), 1e-9)
+    return {
+        **({} if base is None else {"effect_1": first[best, responses]}),
+        "effect": effect[best, responses],
+        "lower": np.minimum(np.where(is_alike, lower, np.inf).min(axis=0), np.where(combined > _ALPHA, 0, np.inf)),
+        "upper": np.maximum(np.where(is_alike, upper, -np.inf).max(axis=0), np.where(combined > _ALPHA, 0, -np.inf)),
+        "is_peak": shapes.is_peak[best],
+        "p_value": combined,
+        "center": shapes.centers @ shares,
+        "width": np.exp(np.log(np.maximum(shapes.widths(low, high), 1e-30)) @ shares),
+        "n_replicates": tests.n_units[best, responses],
+    }

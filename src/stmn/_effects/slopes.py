@@ -69,6 +69,15 @@ class Slopes(NamedTuple):
         found.variances[:] = np.inf
         return found
 
+    @classmethod
+    def stack(cls, parts: list[Slopes]) -> Slopes:
+        """With the parts of a study along a new first axis."""
+        return cls(*map(np.array, zip(*parts, strict=True)))
+
+    def of_parts(self, parts: np.ndarray) -> Slopes:
+        """Some parts of a `stack`."""
+        return Slopes(*(values[parts] for values in self))
+
 
 class Responses:
     """The genes and scores of one sample, to be read a few columns at a time."""

@@ -3,25 +3,22 @@
 from __future__ import annotations
 
 import re
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Literal, NamedTuple
 
 import numpy as np
-import pandas as pd
 from scipy.spatial import KDTree
 
 from stmn._docs import doc_params
 from stmn._input.cells.labels import read_labels
-from stmn._input.checks.arguments import check_fraction
 from stmn._input.dataset import open_dataset, unwrap
-from stmn._input.genes.choice import find
-from stmn._input.genes.symbols import to_names, to_symbols
-from stmn._input.source import Source
-from stmn._kinds import EFFECTS, SPILLOVER
-from stmn._store.cell_types import find_type, own_layer, results_of_types, type_names
-from stmn._store.records import as_strings, read_record
+from stmn._kinds import EFFECTS
+from stmn._store.cell_types import find_type
+from stmn._store.records import read_record
+from stmn.get._effects import gene_values, group_columns, program_values, stored_tests, stored_types
 from stmn.get._modules import module_scores
 
 if TYPE_CHECKING:
+    import pandas as pd
     from anndata import AnnData
     from spatialdata import SpatialData
 
@@ -36,6 +33,8 @@ def neighbor_effects(
     gene_symbols: str | None = None,
     key: str = "stmn_neighbor_effects",
     table_key: str | None = None,
+    kind: Literal["gene", "program"] = "gene",
+    differences: bool = False,
 ) -> pd.DataFrame:
     """The genes and modules of each cell type that change with another type nearby.
 
@@ -49,6 +48,11 @@ def neighbor_effects(
     key
         The `key_added` of :func:`stmn.tl.neighbor_effects`.
     $table_key
+    kind
+        `"program"` gives the programs of :func:`stmn.tl.gene_programs`, in a column `program` in place of `gene`.
+    differences
+        Whether to give how the effects differ between the conditions of `groupby`. Then `effect` is `effect_2`, that
+        in `group_2`, less `effect_1`, that in `group_1`; and `test` says whether they were paired.
 
     Returns
     -------
@@ -60,40 +64,32 @@ def neighbor_effects(
         The gene, or a module of the type, such as `"module 0"`.
     `effect`
         The log2 fold change from a cell with no such neighbour to one that has them as half of its 15 nearest. It is
-        a linear estimate, so large values are rough. For a module, it is in standard deviations of the score.
+        a linear estimate, so large values are rough. For a score, it is in standard deviations.
     `lower`, `upper`
         A 95% interval.
     `p_value`, `q_value`
         The test for no effect, and its Benjamini-Hochberg correction over all types, neighbours and genes.
-    `n_samples`
-        The samples in which the effect could be measured.
+    `n_samples`, `n_replicates`
+        The samples, and the patients or animals, in which the effect could be measured.
     """
     adata = unwrap(adata, table_key)
-    check_fraction("fdr", fdr)
     record = read_record(adata, key, EFFECTS)
-    tests = pd.DataFrame({name: np.asarray(column) for name, column in record["tests"].items()})
-    tests = tests[tests["q_value"] <= fdr].sort_values("p_value", kind="stable", ignore_index=True)
-    types, genes = type_names(adata, record), pd.Index(as_strings(record["genes"]))
-    modules = [f"module {number}" for number in range(np.max(tests["response"].to_numpy(), initial=0) + 1 - len(genes))]
-    responses = pd.Index([*to_symbols(adata, genes, gene_symbols), *modules])
-    return pd.DataFrame(
-        {
-            "cell_type": types[tests["cell_type"]],
-            "neighbor": types[tests["neighbor"]],
-            "gene": responses[tests["response"]],
-            "effect": tests["effect"],
-            "lower": tests["effect"] - tests["reach"],
-            "upper": tests["effect"] + tests["reach"],
-            **tests[["p_value", "q_value", "n_samples"]],
-        }
+    tests = stored_tests(adata, record, fdr, kind, differences, gene_symbols)
+    tests = tests.assign(
+        neighbor=stored_types(adata, record)[tests["neighbor"]],
+        lower=tests["effect"] - tests["reach"],
+        upper=tests["effect"] + tests["reach"],
+        n_replicates=tests.get("n_replicates", tests["n_samples"]),  # format 3 took each sample as one
     )
+    columns = ["effect", "lower", "upper", "p_value", "q_value", "n_samples", "n_replicates"]
+    return tests[["cell_type", "neighbor", kind, *columns, *group_columns(differences)]]
 
 
 class Response(NamedTuple):
     """What one effect of a neighbour rests on, with a value for every cell."""
 
     values: np.ndarray
-    """The gene's own counts per typical cell, or the module's score. NaN for a cell of another type."""
+    """The gene's own counts per typical cell, or the score. NaN for a cell of another type."""
     is_neighbor: np.ndarray
     distances: np.ndarray
     """To the nearest cell of the neighbouring type in the same sample, or infinite."""
@@ -102,6 +98,7 @@ class Response(NamedTuple):
 def response(
     adata: AnnData | SpatialData,
     effect: tuple[str, str, str],
+    kind: str,
     drawn: list[Section],
     gene_symbols: str | None,
     key: str,
@@ -113,17 +110,13 @@ def response(
     params = read_record(adata, key, EFFECTS)["params"]
     types, names = read_labels(adata, params["cell_type_key"], argument="cell_type_key", allow_missing=True)
     is_own, is_neighbor = types == find_type(names, cell_type), types == find_type(names, neighbor, "neighbor")
-    if "networks_key" in params and (module := re.fullmatch(r"module (\d+)", gene)):
+    if kind == "program":
+        values = program_values(adata, params, [gene])[:, 0]
+    elif "networks_key" in params and (module := re.fullmatch(r"module (\d+)", gene)):
         values = module_scores(adata, int(module[1]), "", cell_type, params["networks_key"], None)
     else:
-        layers = map(own_layer, results_of_types(adata, SPILLOVER, params["cell_type_key"]))
-        layer = next((name for name in layers if name in adata.layers), None)
-        expression = dataset.present_expression(
-            Source(layer or params.get("layer"), use_raw=not layer and params["use_raw"])
-        )
-        name = gene if gene_symbols is None else to_names(adata, gene, gene_symbols, argument="gene")[0]
-        rows = expression.stored(find(expression.genes, [name], kind="var", argument="gene"))
-        values = np.where(is_own, np.expm1(expression.normalization.apply(rows).take(slice(None))[:, 0]), np.nan)
+        rows = gene_values(dataset, params, [gene], gene_symbols)[0]
+        values = np.where(is_own, np.expm1(rows.take(slice(None))[:, 0]), np.nan)
     distances = np.full(adata.n_obs, np.inf)
     for section in drawn:
         if (others := is_neighbor[section.cells]).any():

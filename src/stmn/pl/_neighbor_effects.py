@@ -2,21 +2,18 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 import pandas as pd
-from matplotlib import colormaps
-from matplotlib.cm import ScalarMappable
-from matplotlib.colors import Normalize, to_rgba
 
 from stmn import get
 from stmn._docs import doc_params
 from stmn._input.checks.messages import closest
 from stmn.get._neighbor_effects import Response, response
-from stmn.get._sections import Section, sections
+from stmn.get._sections import sections
 from stmn.pl._common import NEGATIVE, POSITIVE, finish, literal, open_frame, panels
-from stmn.pl._maps import OTHER_CELLS, draw_cells
+from stmn.pl._effects import draw_response, effect_text
 from stmn.pl._pair_table import draw_pair_table
 
 if TYPE_CHECKING:
@@ -28,7 +25,7 @@ if TYPE_CHECKING:
 
     from stmn.pl._save import Save
 
-_N_BINS, _NEIGHBOR_COLOR = 8, "#9ecae1"
+_N_BINS = 8
 
 
 @doc_params
@@ -47,6 +44,7 @@ def neighbor_effects(
     ax: Axes | Sequence[Axes] | None = None,
     show: bool | None = None,
     save: Save = None,
+    kind: Literal["gene", "program"] = "gene",
 ) -> Axes | list[Axes] | None:
     """Draw how many genes change for each pair of types, or else one effect.
 
@@ -72,12 +70,15 @@ def neighbor_effects(
     $panel_axes
     $show
     $save
+    kind
+        With `"program"`, the programs are drawn, and `gene` names one.
 
     Returns
     -------
     If the figure is not shown, the Axes of the overview, or a list of the map's and the curve's.
     """
-    tests = get.neighbor_effects(adata, fdr=1, gene_symbols=gene_symbols, key=key, table_key=table_key)
+    tests = get.neighbor_effects(adata, fdr=1, gene_symbols=gene_symbols, key=key, table_key=table_key, kind=kind)
+    tests = tests.rename(columns={kind: "gene"})
     wanted = {
         name: str(value)
         for name, value in {"cell_type": cell_type, "neighbor": neighbor, "gene": gene}.items()
@@ -85,9 +86,8 @@ def neighbor_effects(
     }
     if not wanted:
         counts = (tests["q_value"] <= fdr).groupby([tests["cell_type"], tests["neighbor"]]).sum().unstack()
-        drawn = draw_pair_table(
-            ax, counts, least=1, bar="Genes and modules", x="beside", y="Changes in", cmap="Purples"
-        )
+        bar = "Genes and modules" if kind == "gene" else "Programs"
+        drawn = draw_pair_table(ax, counts, least=1, bar=bar, x="beside", y="Changes in", cmap="Purples")
         drawn.set_title(f"Effects of neighbours at FDR {100 * fdr:g}%")
         return finish(drawn, show=show, ax=ax, save=save, name="neighbor_effects", title=title)
 
@@ -98,26 +98,17 @@ def neighbor_effects(
             raise KeyError(msg + closest([value], known))
     effect, drawn_sections = tests.iloc[0], sections(adata, key, img_key=None, table_key=table_key)
     found = response(
-        adata, tuple(effect[["cell_type", "neighbor", "gene"]]), drawn_sections, gene_symbols, key, table_key
+        adata, tuple(effect[["cell_type", "neighbor", "gene"]]), kind, drawn_sections, gene_symbols, key, table_key
     )
     if sample is not None:
         drawn_sections = sections(adata, key, samples=sample, img_key=None, table_key=table_key)
     section = max(drawn_sections, key=lambda section: np.isfinite(found.values[section.cells]).sum())
     axes = panels(ax, 2, size=(5.0, 4.2))
-    label = "Score" if effect["gene"].startswith("module ") else "Counts per typical cell"
-    _draw_map(axes[0], section, found, effect, label)
+    label = "Score" if kind == "program" or effect["gene"].startswith("module ") else "Counts per typical cell"
+    name = f"{effect['gene']} in {effect['cell_type']}\n{effect['neighbor']} in blue"
+    draw_response(axes[0], section, found.values, name, label, found.is_neighbor)
     _draw_curve(axes[1], found, effect, label, " (µm)" if section.microns else "")
     return finish(axes, show=show, ax=ax, save=save, name="neighbor_effects", title=title)
-
-
-def _draw_map(ax: Axes, section: Section, found: Response, effect: pd.Series, label: str) -> None:
-    values = found.values[section.cells]
-    low, high = np.nanquantile(found.values, [0.02, 0.98])
-    scale = ScalarMappable(Normalize(low, max(high, low + 1e-6)), colormaps["YlOrRd"].with_extremes(bad=OTHER_CELLS))
-    colors = np.where(found.is_neighbor[section.cells, None], to_rgba(_NEIGHBOR_COLOR), scale.to_rgba(values))
-    draw_cells(ax, section, colors, {}, on_top=np.nan_to_num(values, nan=-np.inf))
-    ax.set_title(literal(f"{effect['gene']} in {effect['cell_type']}\n{effect['neighbor']} in blue"), fontsize="medium")
-    ax.figure.colorbar(scale, ax=ax, label=label, shrink=0.6, aspect=15)
 
 
 def _draw_curve(ax: Axes, found: Response, effect: pd.Series, label: str, unit: str) -> None:
@@ -126,6 +117,5 @@ def _draw_curve(ax: Axes, found: Response, effect: pd.Series, label: str, unit: 
     color = POSITIVE if effect["effect"] > 0 else NEGATIVE
     ax.errorbar(bins["distance"].median(), bins["value"].mean(), 1.96 * bins["value"].sem(), marker="o", color=color)
     ax.set(xlabel=literal(f"Distance to the nearest {effect['neighbor']}{unit}"), ylabel=label)
-    size = "{effect:+.2f} ({lower:+.2f} to {upper:+.2f})".format(**effect).replace("-", "−")
-    ax.set_title(f"Effect {size}, q = {effect['q_value']:.1g}", fontsize="medium")
+    ax.set_title(f"Effect {effect_text(effect)}", fontsize="medium")
     open_frame(ax)

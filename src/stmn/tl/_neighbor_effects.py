@@ -2,25 +2,27 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
-import pandas as pd
+from scipy import sparse
 
-from stmn._cell_types.effects import HALF_OF_NEIGHBORS, Exposed, across_samples, sample_slopes
-from stmn._compute import Threads, progress_bar, split_by_sample
+from stmn._compute import Threads, in_cell_order, progress_bar, split_by_sample
 from stmn._docs import doc_params
 from stmn._domains.anatomy import N_SURROUNDINGS
+from stmn._effects.neighbors import FEWEST_EXPOSED_CELLS, describe, neighbor_slopes
+from stmn._effects.slopes import Cells, Slopes
 from stmn._input.checks.arguments import check_count
 from stmn._input.checks.messages import recording_warnings
 from stmn._kinds import EFFECTS, NETWORKS
 from stmn._matrix.by_sample import rows_by_sample
 from stmn._model.sections import fitted_samples
 from stmn._notes import Refusal
-from stmn._stats.significance import q_values
 from stmn._store.cell_types import find_result, read_type_network
 from stmn._store.records import Result
 from stmn._study.call import Call
+from stmn._study.effects import LEAST_DETECTED_SHARE, Features, Programs, Replicated
 from stmn._study.segmented import N_FITTED_GENES, Segmented
 from stmn._study.spillover import basis_in_types, stored_or_new
 
@@ -32,10 +34,10 @@ if TYPE_CHECKING:
     from spatialdata import SpatialData
 
     from stmn._cell_types.cells import TypedCells
+    from stmn._matrix import Rows
+    from stmn._model.types import FittedCells
     from stmn._study.fitting import Fitted
     from stmn._study.segmented import TypeTissue
-
-_LEAST_DETECTED_SHARE = 0.03  # of a type's cells. The change in a rarer gene is too rough to report.
 
 
 @doc_params
@@ -58,15 +60,18 @@ def neighbor_effects(
     covariates: str | Sequence[str] | None = None,
     values: Literal["auto", "counts", "log_normalized"] = "auto",
     depth_key: str | None = None,
+    replicate_key: str | None = None,
+    groupby: str | None = None,
 ) -> AnnData | None:
     """Test how each gene of each cell type changes with each other type among a cell's 15 nearest neighbours.
 
     Only a type's own genes are tested, given what each cell holds of other types, so the neighbour's markers are not
     mistaken for a response. Regions are taken out, and so an effect is a difference between cells that lie near each
-    other. With several samples it must hold across them. An effect is an association: the neighbour need not cause it.
+    other. With several replicates it must hold across them. An effect is an association: the neighbour need not cause
+    it. A warning names the types that could not be tested.
 
     No earlier fit is needed. :func:`stmn.tl.spillover` is run if its result is not stored, and any modules of
-    :func:`stmn.tl.cell_type_networks` are tested beside the genes.
+    :func:`stmn.tl.cell_type_networks` and programs of :func:`stmn.tl.gene_programs` are tested beside the genes.
 
     Parameters
     ----------
@@ -89,6 +94,11 @@ def neighbor_effects(
     $covariates
     values, depth_key
         As in :func:`stmn.tl.fit`.
+    replicate_key
+        The column of `obs` that names each cell's patient or animal. By default, each sample is a replicate.
+    groupby
+        A column of `obs` with conditions. Each pair of them is also tested for a difference in each effect, within
+        the replicates that have both.
 
     Returns
     -------
@@ -114,10 +124,21 @@ def neighbor_effects(
         depth_key=depth_key,
         covariates=covariates,
     )
-    return call.store(run_neighbor_effects(call, cell_type_key, min_cells, key_added))
+    results = run_neighbor_effects(
+        call, cell_type_key, min_cells, key_added, replicate_key=replicate_key, groupby=groupby
+    )
+    return call.store(results)
 
 
-def run_neighbor_effects(call: Call, cell_type_key: str, min_cells: int = 100, key: str = EFFECTS.key) -> list[Result]:
+def run_neighbor_effects(
+    call: Call,
+    cell_type_key: str,
+    min_cells: int = 100,
+    key: str = EFFECTS.key,
+    *,
+    replicate_key: str | None = None,
+    groupby: str | None = None,
+) -> list[Result]:
     """`neighbor_effects`, up to storing."""
     adata, study = call.adata, Segmented.open(call, cell_type_key)
     if len(study.names) < 2:
@@ -126,63 +147,82 @@ def run_neighbor_effects(call: Call, cell_type_key: str, min_cells: int = 100, k
             "more."
         )
         raise Refusal(msg)
+    design, programs = Replicated.read(call, replicate_key, groupby), Programs.read(call, cell_type_key)
     spillover, earlier = stored_or_new(study)
     networks_key = find_result(adata, NETWORKS, study.fingerprint)
-    fits, _ = study.fit_types(spillover, min_cells, N_FITTED_GENES)
+    if f"{networks_key}_scores" not in adata.obsm:
+        networks_key = None
+    fits, reasons = study.fit_types(spillover, min_cells, N_FITTED_GENES)
 
-    tables, genes = [], study.expression.genes
+    genes = study.expression.genes
     with (
         Threads(call.n_jobs) as threads,
         progress_bar("Testing neighbours", total=len(fits), show=call.progress) as bar,
     ):
         for cell_type, (own, fitted) in fits.items():
-            is_tested = spillover.n_detected[cell_type, own.own_genes] >= _LEAST_DETECTED_SHARE * len(own.cells)
-            scores = np.zeros((len(genes), 0))
+            name, modules = study.names[cell_type], np.empty((len(own.cells), 0))
             if networks_key is not None and str(cell_type) in adata.uns[networks_key]["networks"]:
-                stored = read_type_network(adata, networks_key, study.names[cell_type])
-                scores = pd.DataFrame(stored.score_weights, stored.genes).reindex(genes, fill_value=0).to_numpy()
-            table = _effects_in_type(study, own, fitted, scores[own.own_genes], threads)
-            responses = np.append(own.own_genes, len(genes) + np.arange(scores.shape[1]))
-            is_wanted = np.append(is_tested, np.ones(scores.shape[1], dtype=bool))[table["response"]]
-            table = table[is_wanted & (table["neighbor"] != cell_type)]
-            tables.append(table.assign(cell_type=cell_type, response=responses[table["response"]]))
+                n_modules = read_type_network(adata, networks_key, name).score_weights.shape[1]
+                modules = np.asarray(adata.obsm[f"{networks_key}_scores"])[own.cells, :n_modules]
+            n_detected = spillover.n_detected[cell_type, own.own_genes]
+            tested = np.flatnonzero(n_detected >= min(LEAST_DETECTED_SHARE * len(own.cells), n_detected.max()))
+            numbers, scores = programs.among(own.cells)
+            features = Features.of(np.append(own.own_genes[tested], len(genes) + np.arange(modules.shape[1])), numbers)
+            parts, slopes = _slopes_in_type(study, design, own, fitted, tested, np.hstack([modules, scores]), threads)
+            is_gene = np.arange(len(features.numbers)) < len(tested)
+            if not design.test(cell_type, name, features, parts, slopes, partial(describe, is_gene=is_gene)):
+                reasons[cell_type] = f"no sample has {FEWEST_EXPOSED_CELLS} of its cells beside another type"
             bar.update()
-    table = pd.concat(tables)
-    table["q_value"] = q_values(table["p_value"].to_numpy())
+    remedy = "Use broader types in `cell_type_key`, or larger samples."
+    params = {"min_cells": min_cells, "networks_key": networks_key, "programs_key": programs.key}
     record = {
-        "params": study.params | {"min_cells": min_cells, "networks_key": networks_key},
+        "params": study.params | design.params | params,
         "genes": genes,
-        "types": {"names": study.names},
-        "tests": {name: column.to_numpy() for name, column in table.items()},
+        "programs": programs.names or None,
+        **design.entries("effects of neighbours", study.names, reasons, remedy),
     }
-    parents = [] if networks_key is None else [f"obsm/{networks_key}_scores"]
+    parents = [f"obsm/{own}_scores" for own in (networks_key, programs.key) if own is not None]
     return [*earlier, Result(EFFECTS, key, record, derived_from=parents)]
 
 
-def _effects_in_type(
-    study: Segmented, own: TypeTissue, fitted: Fitted, scores: np.ndarray, threads: Threads
-) -> pd.DataFrame:
-    """A row for each neighbouring type and response that can be tested. Responses are the own genes, then `scores`."""
+def _slopes_in_type(
+    study: Segmented,
+    design: Replicated,
+    own: TypeTissue,
+    fitted: Fitted,
+    genes: np.ndarray,
+    scores: np.ndarray,
+    threads: Threads,
+) -> tuple[np.ndarray, Slopes]:
+    """The parts of the study that have the type, and their slopes of these of its own genes and then of `scores`."""
     tissue = own.tissue
-    assert tissue is not None and tissue.size_factors is not None
+    assert tissue is not None
     is_own = np.isin(np.arange(len(study.types)), own.cells)
     rows_in_sample = (np.flatnonzero(is_own[cells]) for cells in split_by_sample(study.samples))
-    shares = [found for found in study.parts(threads).gather(_shares, rows_in_sample) if len(found)]
-    exposed = (
-        Exposed(tissue.coordinates[cells], tissue.size_factors[cells], tissue.covariates[cells], own_shares)
-        for cells, own_shares in zip(split_by_sample(tissue.samples), shares, strict=True)
-    )
-    cells = fitted_samples(fitted.posterior, tissue.samples, threads)
-    regions = cells.then(_no_terms) if fitted.anatomy is None else cells.paired_with(fitted.anatomy).then(_regions)
-    parts = cells.paired_with(rows_by_sample(tissue.expression, tissue.samples, threads)).paired_with(regions)
-    by_sample = list(parts.gather(sample_slopes, exposed, scores=scores, threads=parts.threads))
+    by_sample = [found for found in study.parts(threads).gather(_shares, rows_in_sample) if len(found)]
+    shares = in_cell_order(by_sample, tissue.samples)
+    shares[:, study.types[own.cells[0]]] = 0
+    cells = Cells(tissue.coordinates, tissue.size_factors, tissue.covariates, shares, scores)
+    parts, members = design.split(own.cells, tissue.samples)
 
-    slopes, reach, p_values, n_samples = across_samples(by_sample)
-    per_doubling = np.log(2) * sum(found.sensitivities for found in by_sample) / len(own.cells)
-    units = HALF_OF_NEIGHBORS / np.append(per_doubling, np.ones(scores.shape[1]))
-    neighbors, responses = entries = np.nonzero(n_samples)
-    columns = {"effect": slopes * units, "reach": reach * units, "p_value": p_values, "n_samples": n_samples}
-    return pd.DataFrame({"neighbor": neighbors, "response": responses, **{k: v[entries] for k, v in columns.items()}})
+    models = fitted_samples(fitted.posterior, tissue.samples, threads)
+    regions = models.then(_no_terms) if fitted.anatomy is None else models.paired_with(fitted.anatomy).then(_regions)
+    rows = rows_by_sample(tissue.expression.subset(genes=genes), tissue.samples, threads)
+    sections = models.paired_with(rows).paired_with(regions)
+    exposed = map(cells.subset, split_by_sample(tissue.samples))
+    found = sections.gather(_slopes_in_sample, exposed, members, threads=sections.threads)
+    return parts, Slopes.stack([slopes for own_parts in found for slopes in own_parts])
+
+
+def _slopes_in_sample(
+    section: tuple[tuple[FittedCells, Rows], np.ndarray], cells: Cells, members: list[np.ndarray], *, threads: Threads
+) -> list[Slopes]:
+    (fitted, genes), regions = section
+    whitening = sparse.csr_matrix(sparse.diags(np.sqrt(fitted.weights)) @ fitted.factor.T)
+    return [
+        neighbor_slopes(genes.subset(cells=own), cells.subset(own), whitening[own][:, own], regions[own], threads)
+        for own in members
+    ]
 
 
 def _shares(sample: TypedCells, cells: np.ndarray) -> np.ndarray:
