@@ -4,11 +4,12 @@ from scipy import linalg, sparse
 from scipy.spatial.distance import cdist
 
 from stmn._compute import Threads
-from stmn._domains.programs import genes, patches
+from stmn._domains.programs import spatial_signal
 from stmn._domains.programs.smoothing import clip_outliers
-from stmn._domains.programs.spatial_signal import _SHRINKAGE, _autocorrelation_factors, _principal_axes, find_programs
+from stmn._domains.programs.spatial_signal import _SHRINKAGE, _autocorrelation_factors, find_programs
 from stmn._domains.spatial_expression import SpatialExpression
 from stmn._matrix import Rows
+from stmn._stats.components import principal_axes
 
 N_CELLS, N_GENES = 1200, 12
 POSITIONS = np.random.default_rng(0).random((N_CELLS, 2))
@@ -71,13 +72,13 @@ def test_factors_solve_the_dense_eigenproblem(sample):
 
 @pytest.mark.parametrize(("n_cells", "most_rows"), [(300, 1000), (60, 1000), (300, 10)])
 def test_principal_components_are_those_of_a_dense_svd(n_cells, most_rows, threads, monkeypatch):
-    monkeypatch.setattr("stmn._domains.programs.spatial_signal._CELLS_PER_TASK", 70)
-    monkeypatch.setattr("stmn._domains.programs.spatial_signal._MOST_ROWS_FOR_EXACT_AXES", most_rows)
+    monkeypatch.setattr("stmn._stats.components._CELLS_PER_TASK", 70)
+    monkeypatch.setattr("stmn._stats.components._MOST_ROWS_FOR_EXACT_AXES", most_rows)
     rng = np.random.default_rng(0)
     values = (rng.normal(size=(300, 3)) * [3, 2, 1] @ rng.normal(size=(3, 80)) + rng.normal(size=(300, 80))).astype("f")
     values, scales = values[:n_cells], rng.uniform(0.5, 1, 80).astype("f")
     left, spreads, _ = np.linalg.svd(values * scales, full_matrices=False)
-    found = values @ _principal_axes(values, scales, 3, threads)
+    found = values @ principal_axes(values, scales, 3, threads)
     np.testing.assert_allclose(np.abs(found), np.abs(left[:, :3] * spreads[:3]), atol=0.02)
 
 
@@ -99,8 +100,8 @@ def test_an_outlier_is_pulled_in_and_ordinary_cells_are_left(tissue, sample):
 
 
 def test_patches_are_about_as_large_as_asked_and_keep_most_neighbours(tissue, sample, monkeypatch):
-    monkeypatch.setattr(patches, "_MOST_CELLS", 400)
-    found = patches.Patches.of(tissue, within_samples=True)
+    monkeypatch.setattr(spatial_signal, "_MOST_CELLS", 400)
+    found = spatial_signal.Patches.of(tissue, within_samples=True)
     assert 300 < len(found.values) < 500
     assert found.graph.squared_distances.nnz / len(found.values) > 0.5 * sample.graph.squared_distances.nnz / N_CELLS
 
@@ -110,6 +111,6 @@ def test_the_most_variable_genes_are_finite_and_not_constant(container, monkeypa
     values = np.random.default_rng(0).normal(size=(200, 6)) * [1, 9, 0, 3, 5, 0.1]
     values[7, 1] = np.nan
     rows = Rows(container(values), np.arange(6))
-    assert genes.most_variable(rows).tolist() == [True, False, False, True, True, True]
-    monkeypatch.setattr(genes, "MOST_GENES", 2)
-    assert np.flatnonzero(genes.most_variable(rows)).tolist() == [3, 4]
+    assert spatial_signal.most_variable(rows).tolist() == [True, False, False, True, True, True]
+    monkeypatch.setattr(spatial_signal, "MOST_GENES", 2)
+    assert np.flatnonzero(spatial_signal.most_variable(rows)).tolist() == [3, 4]
