@@ -24,8 +24,8 @@ from stmn._effects.slopes import (
     Slopes,
     inverse_factor,
     orthonormal,
-    without,
 )
+from stmn._stats.residuals import project_out
 
 if TYPE_CHECKING:
     from stmn._compute import Threads
@@ -90,7 +90,7 @@ def gradient_slopes(
     if n_cells < CELLS_PER_TERM * basis.shape[1]:
         return slopes, levels
     responses, smoothness = Responses(genes, cells, weights), _Smoothness(cells.positions, weights)
-    curves = without(roots * np.hstack([shapes.at(axis), shapes.broken_lines(axis)]), basis)
+    curves = project_out(roots * np.hstack([shapes.at(axis), shapes.broken_lines(axis)]), basis)
     choice = _Choice(smoothness, np.hstack([basis, curves]), basis.shape[1], n_shapes)
     chosen, misfits = np.full(len(levels), -1), np.ones(len(levels))
 
@@ -178,7 +178,7 @@ class _SmoothRegression:
     ) -> None:
         self._smoothness, self._spectrum = smoothness, smoothness.spectra[number]
         self._basis = orthonormal(smoothness.whiten(terms, self._spectrum))
-        exposures = without(smoothness.whiten(shapes, self._spectrum), self._basis)
+        exposures = project_out(smoothness.whiten(shapes, self._spectrum), self._basis)
         self._regression, self._coordinates = (
             Regression(exposures, self._basis, patches),
             smoothness.coordinates(exposures),
@@ -192,7 +192,7 @@ class _SmoothRegression:
         """
         whitened = self._smoothness.whiten(values, self._spectrum)
         spreads = self._regression.fill(slopes, columns, whitened)
-        coordinates = self._smoothness.coordinates(without(whitened, self._basis))
+        coordinates = self._smoothness.coordinates(project_out(whitened, self._basis))
         estimates, variances, unsteadiness = slopes.estimates[:, columns], spreads.copy(), 1e-12
         for start, stop in pairwise(np.unique(np.minimum(_BANDS, len(coordinates) // 2))):
             x, y = self._coordinates[start:stop], coordinates[start:stop]

@@ -13,8 +13,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import special
 
-from stmn._effects.slopes import CELLS_PER_TERM, Patches, Regression, Responses, Slopes, orthonormal, without
-from stmn._matrix.group_sums import group_sums
+from stmn._effects.slopes import CELLS_PER_TERM, Patches, Regression, Responses, Slopes, orthonormal
+from stmn._matrix.sums import group_sums
+from stmn._stats.residuals import project_out
 from stmn._stats.significance import two_sided_p
 
 if TYPE_CHECKING:
@@ -50,11 +51,11 @@ def neighbor_slopes(
         return slopes
     responses, patches = Responses(genes, cells, np.ones(n_cells)), Patches(cells.positions)
     exposures, compared = (
-        without(whitening @ (np.sqrt(cells.exposures) * is_seen), basis),
+        project_out(whitening @ (np.sqrt(cells.exposures) * is_seen), basis),
         patches.numbers // _COMPARED_PATCHES,
     )
     exposures -= (group_sums(exposures, compared, compared.max() + 1) / np.bincount(compared)[:, None])[compared]
-    regression = Regression(np.hstack([exposures, without(exposures, with_regions)]), basis, patches)
+    regression = Regression(np.hstack([exposures, project_out(exposures, with_regions)]), basis, patches)
     single = whitening.astype(np.float32)
 
     def fit(columns: np.ndarray) -> None:

@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from scipy import stats
 
+from stmn._stats.significance import q_values
+
 if TYPE_CHECKING:
     from stmn._stats.replicates import Tests
 
@@ -18,6 +20,7 @@ _NUMERIC_SCALES, _NUMERIC_KNOTS = 4, 16
 _ALPHA = 0.05
 _PEAK_WEIGHT = 0.5  # in the test, beside a step's 1: peaks are the rarer in the tissues of docs/benchmarks/gradients.md
 _PEAK_MARGIN = 2.0  # by which a peak must fit better than a step: Akaike's price of its second flank
+_VOTING_FDR, _FEWEST_IMAGINED_VOTES = 0.2, 20
 _LEAST_LEVEL = 1 / 32  # of a gene's mean: a straight line can take it below zero
 _KNOT_GROWTH = 0.45  # knots are one cell apart at a border, and each gap is half as wide again further out
 
@@ -98,10 +101,27 @@ class Shapes(NamedTuple):
         return Shapes(self.centers[chosen], self.scales[chosen], self.is_peak[chosen], self.knots)
 
 
+def _combine(p_values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """One p-value for each column (Simes 1986), or NaN if all are infinite.
+
+    Changes at one border are often of one width, so a shape weighs more if other responses clearly have it.
+    """
+    order, columns = np.argsort(p_values, axis=0), np.arange(p_values.shape[1])
+
+    def weighted(weights: np.ndarray) -> np.ndarray:
+        shares = np.cumsum((weights * np.isfinite(p_values))[order, columns], axis=0) + 1e-30
+        least = np.min(p_values[order, columns] * shares[-1] / shares, axis=0)
+        return np.where(np.isfinite(least), np.minimum(least, 1), np.nan)
+
+    votes = (np.arange(len(p_values))[:, None] == order[0]) & (q_values(weighted(weights)) <= _VOTING_FDR)
+    n_imagined = max(_FEWEST_IMAGINED_VOTES, votes.sum() / 3)  # so that a rare shape keeps a quarter of its weight
+    return weighted(n_imagined * weights / weights.sum() + votes.sum(axis=1, keepdims=True) - votes)
+
+
 def describe(
     shapes: Shapes, axis: np.ndarray, tests: Tests, gains: np.ndarray, levels: np.ndarray, base: np.ndarray | None
 ) -> dict[str, np.ndarray]:
-    """For each response, one test over all shapes (Simes 1986), and the size and place of the change.
+    """For each response, one test over all shapes, and the size and place of the change.
 
     `tests` and `gains` are shapes × responses, from the cells at `axis`. `levels` are the responses' means over their
     units, or NaN for what is no count. If the tests are of differences, `base` has the first group's slopes. The
@@ -109,11 +129,7 @@ def describe(
     """
     p_values, responses = np.nan_to_num(tests.p_values, nan=np.inf).clip(1e-300), np.arange(gains.shape[1])
     p_values[(tests.n_units < 2) & (tests.n_units.max(axis=0) > 1)] = np.inf  # one replicate must not pass for several
-    weights = np.where(shapes.is_peak, _PEAK_WEIGHT, 1)[:, None] * np.isfinite(p_values) + 1e-30
-    weights /= weights.sum(axis=0)
-    order = np.argsort(p_values, axis=0)
-    combined = np.min(p_values[order, responses] / np.cumsum(weights[order, responses], axis=0), axis=0)
-    combined = np.where(np.isfinite(combined), np.minimum(combined, 1), np.nan)
+    combined = _combine(p_values, np.where(shapes.is_peak, _PEAK_WEIGHT, 1)[:, None])
     gains = gains - _PEAK_MARGIN * shapes.is_peak[:, None]
     best = np.where(p_values <= np.fmax(_ALPHA / combined, 1) * p_values.min(axis=0), gains, -np.inf).argmax(axis=0)
 

@@ -15,8 +15,9 @@ from stmn._compute import slices
 from stmn._compute.block_sizes import TASK_VALUES
 from stmn._counts.depth import depth_terms
 from stmn._counts.noise import count_sums
-from stmn._geometry.median_splits import median_splits
+from stmn._geometry.kdtree import median_splits
 from stmn._matrix.rows import Rows
+from stmn._stats.residuals import project_out
 
 CELLS_PER_TERM = 3
 """A sample with fewer cells for each term of its mean is not tested."""
@@ -142,11 +143,6 @@ def inverse_factor(gram: np.ndarray) -> np.ndarray:
     return vectors[:, is_kept] / np.sqrt(eigenvalues[is_kept]) / norms[:, None]
 
 
-def without(values: np.ndarray, basis: np.ndarray) -> np.ndarray:
-    """What is left of the values once an orthonormal basis is taken out."""
-    return values - basis @ (basis.T @ values)
-
-
 class Regression:
     """Whitened exposures that have lost a `basis` of the whitened terms, ready for any responses."""
 
@@ -161,7 +157,7 @@ class Regression:
         A variance is that from the patches, averaged with that from single cells to steady it. It is no less than that
         of ordinary least squares, since both are too small where a rare gene happens to be absent.
         """
-        responses = self._patches.stacked(without(whitened, self._basis))
+        responses = self._patches.stacked(project_out(whitened, self._basis))
         products = self._exposures.transpose(0, 2, 1) @ responses
         squares = self._by_patch.sum(axis=0) + 1e-30
         estimates = products.sum(axis=0, dtype=float) / squares

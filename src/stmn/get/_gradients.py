@@ -11,14 +11,14 @@ from scipy import special
 from stmn._compute import slices, split_by_sample
 from stmn._compute.block_sizes import TASK_VALUES
 from stmn._docs import doc_params
-from stmn._geometry.median_splits import median_splits
+from stmn._geometry.kdtree import median_splits
 from stmn._input.cells.labels import read_labels, read_samples, sample_columns
 from stmn._input.checks.messages import closest, first_few
 from stmn._input.container import read_column
 from stmn._input.dataset import open_dataset, unwrap
 from stmn._kinds import GRADIENTS
-from stmn._matrix.group_sums import group_sums
 from stmn._matrix.rows import Rows
+from stmn._matrix.sums import group_sums
 from stmn._store.cell_types import find_type
 from stmn._store.fit import stored_source
 from stmn._store.records import read_record

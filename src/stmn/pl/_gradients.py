@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from spatialdata import SpatialData
 
-    from stmn.pl._save import Save
+    from stmn.pl._common import Save
 
 _MOST_NAMES, _MOST_TICKS = 32, 6
 _MOST_BORDER_CELLS, _LONGEST_SIDE = 50_000, 3  # the side of a triangle is in medians: longer ones span a gap

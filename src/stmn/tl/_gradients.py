@@ -17,7 +17,7 @@ from stmn._effects.gradients import FEWEST_CELLS, gradient_slopes, subtract_spil
 from stmn._effects.shapes import Shapes, describe
 from stmn._effects.slopes import Cells, Slopes
 from stmn._geometry.borders import count_structures
-from stmn._geometry.median_splits import spatial_order
+from stmn._geometry.kdtree import spatial_order
 from stmn._input.cells.axis import CLUSTER_NAME, Along, read_axis
 from stmn._input.cells.labels import read_covariates
 from stmn._input.checks.arguments import check_count
@@ -274,7 +274,7 @@ def _all_cells(call: Call, coordinates: np.ndarray, samples: np.ndarray) -> _Pop
     metrics = np.tile(np.eye(coordinates.shape[1]), (samples.max() + 1, 1, 1))
     if len(fitted) > 1 and n_cells >= FEWEST_CELLS:
         settings, rng = Settings(store_obsp=False), np.random.default_rng(0)
-        metrics = fit_model(some, settings, rng=rng, n_jobs=call.n_jobs, progress=False, is_one_of_many=True).metrics
+        metrics = fit_model(some, settings, rng=rng, n_jobs=call.n_jobs, progress=False).metrics
     return _Population(np.arange(n_cells), genes, tissue, metrics)
 
 

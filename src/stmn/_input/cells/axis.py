@@ -11,7 +11,7 @@ import pandas as pd
 
 from stmn._compute import split_by_sample
 from stmn._geometry.borders import signed_distances
-from stmn._geometry.pieces import typical_distance
+from stmn._geometry.graph import typical_distance
 from stmn._input.cells.labels import read_labels, sample_columns
 from stmn._input.cells.units import microns_per_unit
 from stmn._input.checks.arguments import MAX_MAGNITUDE
