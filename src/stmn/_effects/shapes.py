@@ -22,6 +22,7 @@ _PEAK_WEIGHT = 0.5  # in the test, beside a step's 1: peaks are the rarer in the
 _PEAK_MARGIN = 2.0  # by which a peak must fit better than a step: Akaike's price of its second flank
 _VOTING_FDR, _FEWEST_IMAGINED_VOTES = 0.2, 20
 _LEAST_LEVEL = 1 / 32  # of a gene's mean: a straight line can take it below zero
+_SCALE_GROWTH = np.sqrt(2)  # with scales that double, a clear effect can be off by a fifth
 _KNOT_GROWTH = 0.45  # knots are one cell apart at a border, and each gap is half as wide again further out
 
 
@@ -40,13 +41,15 @@ class Shapes(NamedTuple):
     is_peak: np.ndarray
     knots: np.ndarray
     """Of a broken line that can follow any curve along the axis."""
+    quantiles: np.ndarray | None = None
+    """If there are any, the other fields are in ranks from 0 to 1, so that a skewed axis does as well as any."""
 
     @classmethod
     def at_border(cls, distances: np.ndarray, spacing: float) -> Shapes:
-        """Centred on the border, with scales that double from the spacing of the cells to the furthest distance."""
+        """Centred on the border, with scales from the spacing of the cells to the furthest distance."""
         low, high = ends(distances)
         furthest = max(-low, high, spacing) / spacing
-        scales = spacing * 2.0 ** np.arange(int(np.log2(furthest)) + 1)
+        scales = spacing * _SCALE_GROWTH ** np.arange(np.log(furthest) // np.log(_SCALE_GROWTH) + 1)
         knots = spacing / _KNOT_GROWTH * np.sinh(np.arange(_KNOT_GROWTH / 2, np.arcsinh(furthest), _KNOT_GROWTH))
         knots = np.concatenate([-knots[::-1], knots])
         is_reached = (min(low, -spacing) <= knots) & (knots <= max(high, spacing))
@@ -56,49 +59,51 @@ class Shapes(NamedTuple):
     @classmethod
     def anywhere(cls, values: np.ndarray) -> Shapes:
         """A nearly straight line, and steps and peaks all along the axis at scales that halve from a quarter of it."""
-        low, high = ends(values)
-        counts = 2 ** np.arange(1, _NUMERIC_SCALES) + 1
+        counts, knots = 2 ** np.arange(1, _NUMERIC_SCALES) + 1, np.linspace(0, 1, _NUMERIC_KNOTS)
         centers = np.concatenate([[0.5], *(np.linspace(0, 1, count + 2)[1:-1] for count in counts)])
         scales = np.append(1, np.repeat(0.5 / (counts - 1), counts))
-        return cls(
-            low + (high - low) * np.tile(centers, 2),
-            (high - low) * np.tile(scales, 2),
-            np.repeat([False, True], len(scales)),
-            np.linspace(low, high, _NUMERIC_KNOTS),
-        )
+        quantiles = np.quantile(np.unique(values.clip(*ends(values))), knots)
+        return cls(np.tile(centers, 2), np.tile(scales, 2), np.repeat([False, True], len(scales)), knots, quantiles)
+
+    def subset(self, chosen: np.ndarray) -> Shapes:
+        """Only these."""
+        return self._replace(centers=self.centers[chosen], scales=self.scales[chosen], is_peak=self.is_peak[chosen])
 
     def at(self, values: np.ndarray) -> np.ndarray:
         """Values × shapes."""
-        scaled = (values[:, None] - self.centers) / self.scales
+        scaled = (self._inward(values)[:, None] - self.centers) / self.scales
         return np.where(self.is_peak, np.exp(-(scaled**2)), (1 + np.tanh(scaled)) / 2)
 
     def broken_lines(self, values: np.ndarray) -> np.ndarray:
         """Values × segments: ramps from each knot to the next."""
-        return np.clip((values[:, None] - self.knots[:-1]) / np.diff(self.knots), 0, 1)
+        return np.clip((self._inward(values)[:, None] - self.knots[:-1]) / np.diff(self.knots), 0, 1)
 
-    def extremes(self, low: float, high: float) -> np.ndarray:
-        """2 × shapes: the least and the greatest height between these ends."""
-        at_ends = self.at(np.array([low, high]))
+    def extremes(self, values: np.ndarray) -> np.ndarray:
+        """2 × shapes: the least and the greatest height between the ends of these values."""
+        at_ends = self.at(np.array(ends(values)))
         return np.array([at_ends.min(axis=0), np.where(self.is_peak, 1, at_ends.max(axis=0))])
 
     def are_seen(self, values: np.ndarray) -> np.ndarray:
         """Whether cells at these values cover enough of each shape to tell it."""
-        low, high = ends(values)
+        low, high = self._inward(np.array(ends(values)))
         has_both_feet = np.minimum(self.centers - low, high - self.centers) >= _FOOT * self.scales
-        return (np.ptp(self.extremes(low, high), axis=0) >= _LEAST_SPAN) & (has_both_feet | ~self.is_peak)
+        return (np.ptp(self.extremes(values), axis=0) >= _LEAST_SPAN) & (has_both_feet | ~self.is_peak)
 
-    def widths(self, low: float, high: float) -> np.ndarray:
-        """The distance between these ends over which a step makes 80% of its change, or a peak has half its height."""
+    def extents(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each centre; and over what range of these values a step makes 80% of its change, or a peak its upper half."""
         reach = self.scales * np.where(self.is_peak, _PEAK_REACH, _STEP_REACH)
-        return np.ptp(np.clip([self.centers - reach, self.centers + reach], low, high), axis=0)
+        limits = self._outward(np.array([self.centers - reach, self.centers + reach]))
+        return self._outward(self.centers), np.ptp(limits.clip(*ends(values)), axis=0)
 
     def bin_edges(self) -> np.ndarray:
         """Midway between the knots, which puts one on a border."""
-        return (self.knots[1:] + self.knots[:-1]) / 2
+        return self._outward((self.knots[1:] + self.knots[:-1]) / 2)
 
-    def subset(self, chosen: np.ndarray) -> Shapes:
-        """Only these."""
-        return Shapes(self.centers[chosen], self.scales[chosen], self.is_peak[chosen], self.knots)
+    def _inward(self, values: np.ndarray) -> np.ndarray:
+        return values if self.quantiles is None else np.interp(values, self.quantiles, self.knots)
+
+    def _outward(self, places: np.ndarray) -> np.ndarray:
+        return places if self.quantiles is None else np.interp(places, self.knots, self.quantiles)
 
 
 def _combine(p_values: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -139,8 +144,8 @@ def describe(
     is_alike = (losses < 1) & (shapes.is_peak[:, None] == shapes.is_peak[best]) & np.isfinite(p_values)
     reach = tests.reach * np.sqrt(np.maximum(1 - losses, 0))
 
-    low, high = ends(axis)
-    heights = (shapes.extremes(low, high) - shapes.at(axis[:: len(axis) // 10_000 + 1]).mean(axis=0))[:, :, None]
+    centers, widths = shapes.extents(axis)
+    heights = (shapes.extremes(axis) - shapes.at(axis[:: len(axis) // 10_000 + 1]).mean(axis=0))[:, :, None]
 
     def fold_change(slopes: np.ndarray) -> np.ndarray:
         """The mean of a log-normalised gene is about its rate to the power of one over its level."""
@@ -159,7 +164,7 @@ def describe(
         "upper": np.maximum(np.where(is_alike, upper, -np.inf).max(axis=0), np.where(combined > _ALPHA, 0, -np.inf)),
         "is_peak": shapes.is_peak[best],
         "p_value": combined,
-        "center": shapes.centers @ shares,
-        "width": np.exp(np.log(np.maximum(shapes.widths(low, high), 1e-30)) @ shares),
+        "center": centers @ shares,
+        "width": np.exp(np.log(np.maximum(widths, 1e-30)) @ shares),
         "n_replicates": tests.n_units[best, responses],
     }

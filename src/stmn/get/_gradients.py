@@ -16,6 +16,7 @@ from stmn._input.cells.labels import read_labels, read_samples, sample_columns
 from stmn._input.checks.messages import closest, first_few
 from stmn._input.container import read_column
 from stmn._input.dataset import open_dataset, unwrap
+from stmn._input.genes.symbols import to_symbols
 from stmn._kinds import GRADIENTS
 from stmn._matrix.rows import Rows
 from stmn._matrix.sums import group_sums
@@ -176,8 +177,9 @@ def choose(
             msg = f"`cell_type`: {str(cell_type)!r} was not tested, as {reason}."
             raise KeyError(msg)
         tests = tests[tests["cell_type"] == str(cell_type)]
-    if genes is None:
-        return tests
+    if genes is None:  # genes may have been dropped since
+        is_complete = kind == "program" or record["params"]["use_raw"]
+        return tests if is_complete else tests[tests[kind].isin(to_symbols(adata, adata.var_names, gene_symbols))]
     wanted = [genes] if isinstance(genes, str) else list(genes)
     if missing := sorted(set(wanted) - set(tests[kind]), key=str):
         msg = f"{first_few(missing)} was not tested here: it is absent, rare, or mostly from cells of other types."
