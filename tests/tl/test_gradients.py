@@ -125,7 +125,7 @@ def test_conditions_are_compared_within_patients():
 def test_what_was_not_tested_is_said():
     adata = study([1] * 3, condition="abb")
     adata.obs.loc[adata.obs["sample"] == "2", "structure"] = "outside"
-    with pytest.warns(UserWarning, match="'2' have no such border|a against b") as said:
+    with pytest.warns(UserWarning, match="'2' have no such border|'b' against 'a'") as said:
         stmn.tl.gradients(adata, ALONG, groupby="condition")
     assert len(said) == 2 and adata.obs["stmn_distance"].isna().sum() == 600
     with pytest.raises(KeyError, match="enough replicates"):

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from stmn._effects.slopes import Slopes
-from stmn._stats.contrasts import mean_contrast, plan_contrast
+from stmn._stats.contrasts import mean_contrast
 from stmn._stats.replicates import Tests, across_replicates
 
 if TYPE_CHECKING:
@@ -25,18 +25,16 @@ def mean_slopes(slopes: Slopes, replicates: np.ndarray) -> Tests:
     return tests._replace(n_units=np.minimum(tests.n_units, 1)) if is_alone else tests
 
 
-def slope_differences(
-    slopes: Slopes, replicates: np.ndarray, is_second: np.ndarray
-) -> tuple[Tests, np.ndarray, Contrast]:
-    """The second group's slopes less the first's; the first group's own; and the test that was made."""
-    labels = 2 * replicates + is_second
-    rows, (row_replicates, row_groups) = _pooled(slopes, labels), np.divmod(np.unique(labels), 2)
-    contrast = plan_contrast(row_replicates, row_groups)
-    tests = _test(rows, contrast, None)
-    if contrast.reason:
-        return tests._replace(p_values=tests.p_values * np.nan), tests.estimates * np.nan, contrast
-    first = rows.of_parts(np.intersect1d(np.flatnonzero(row_groups == 0), contrast.rows))
-    return tests, _test(first, mean_contrast(len(first.estimates)), None).estimates, contrast
+def slope_differences(slopes: Slopes, labels: np.ndarray, contrast: Contrast) -> tuple[Tests, np.ndarray]:
+    """The second group's slopes less the first's, and the first group's own.
+
+    The rows of the contrast are the parts' distinct `labels`, in rising order.
+    """
+    rows = _pooled(slopes, labels)
+    tests, is_known = _test(rows, contrast, None), np.isfinite(rows.variances)
+    tests.p_values[~contrast.is_replicated(is_known.reshape(len(is_known), -1)).reshape(is_known.shape[1:])] = np.nan
+    first = rows.of_parts(contrast.rows[contrast.exposure[contrast.rows] == 0])
+    return tests, _test(first, mean_contrast(len(first.estimates)), None).estimates
 
 
 def _pooled(slopes: Slopes, labels: np.ndarray) -> Slopes:

@@ -10,8 +10,9 @@ import pandas as pd
 
 from stmn._compute import split_by_sample
 from stmn._effects.across import mean_slopes, slope_differences
-from stmn._input.cells.design import Grouping, _warn_of_donors, read_design
+from stmn._input.cells.design import Grouping, StudyDesign, read_design, warn_of_donors
 from stmn._input.cells.labels import read_labels, read_samples
+from stmn._input.cells.usual_columns import OWN_SAMPLE, SAMPLE
 from stmn._input.checks.messages import first_few, warn
 from stmn._notes import Refusal
 from stmn._stats.significance import q_values
@@ -49,10 +50,9 @@ class Replicated:
     """Each cell's."""
     replicates: np.ndarray
     """Each part's."""
-    groups: np.ndarray
-    """Each part's, or -1."""
-    group_names: list[str]
-    contrasts: list[tuple[int, int]]
+    rows: np.ndarray
+    """Each part's row of `design`, or -1."""
+    design: StudyDesign | None
     params: dict[str, Any]
     _tests: list[pd.DataFrame] = field(default_factory=list)
     _differences: list[pd.DataFrame] = field(default_factory=list)
@@ -61,24 +61,24 @@ class Replicated:
     @classmethod
     def read(cls, call: Call, replicate_key: str | None, groupby: str | None) -> Replicated:
         """Check the design. Without a `replicate_key`, each sample is a replicate."""
-        adata, names, contrasts = call.adata, [], []
-        samples, groups = read_samples(adata, call.source.library_key)[0], np.full(adata.n_obs, -1)
+        adata, source, design = call.adata, call.source, None
+        samples, rows = read_samples(adata, source.library_key)[0], np.full(adata.n_obs, -1)
         if groupby is not None:
-            design = read_design(call.dataset, call.source, Grouping(groupby, replicate_key), _FEWEST_GROUP_CELLS)
-            replicates, names, contrasts = design.replicates, list(design.groups), design.contrasts
-            for number, cells in enumerate(design.groups.values()):
-                groups[cells] = number
+            grouping = Grouping(groupby, replicate_key, covariates=source.covariates, skips_cell_covariates=True)
+            design = read_design(call.dataset, source, grouping, _FEWEST_GROUP_CELLS)
+            replicates, rows = design.replicates, design.cell_rows
         elif replicate_key is not None:
-            replicates = read_labels(adata, replicate_key, argument="replicate_key")[0]
+            is_shadowed = replicate_key == SAMPLE and OWN_SAMPLE in adata.obs.columns
+            replicates = read_labels(adata, OWN_SAMPLE if is_shadowed else replicate_key, argument="replicate_key")[0]
         else:
-            _warn_of_donors(adata, replicates := samples, "")
-        labels = np.array([samples, replicates + 1, groups + 1])
+            warn_of_donors(adata, replicates := samples)
+        labels = np.array([samples, replicates + 1, rows + 1])
         _, first, parts = np.unique(
             np.ravel_multi_index(tuple(labels), labels.max(axis=1) + 1), return_index=True, return_inverse=True
         )
         parts = np.where(replicates < 0, -1, parts)
         params = {"replicate_key": replicate_key, "groupby": groupby}
-        return cls(parts, replicates[first], groups[first], names, contrasts, params)
+        return cls(parts, replicates[first], rows[first], design, params)
 
     @property
     def n_replicates(self) -> int:
@@ -109,7 +109,7 @@ class Replicated:
         difference the first group's slopes.
         """
 
-        def table(columns: dict[str, np.ndarray]) -> pd.DataFrame:
+        def table(columns: dict[str, Any]) -> pd.DataFrame:
             columns |= {"response": features.numbers, "is_program": features.is_program, "cell_type": cell_type}
             is_tested = ~np.isnan(columns["p_value"])
             return pd.DataFrame({k: np.broadcast_to(v, is_tested.shape)[is_tested] for k, v in columns.items()})
@@ -117,24 +117,19 @@ class Replicated:
         is_known = np.isfinite(slopes.variances).any(axis=(1, 2))
         if not is_known.any():
             return False
-        slopes, replicates, groups = (
-            slopes.of_parts(is_known),
-            self.replicates[parts[is_known]],
-            self.groups[parts[is_known]],
-        )
-        self._tests.append(table(describe(mean_slopes(slopes, replicates), slopes, None)))
-        for first, second in self.contrasts:
-            reason, own = "a condition has too few cells", np.isin(groups, (first, second))
-            if len(np.unique(groups[own])) == 2:
-                compared = slopes.of_parts(own)
-                tests, base, contrast = slope_differences(compared, replicates[own], groups[own] == second)
-                if not (reason := contrast.reason):
-                    rows = table(describe(tests, compared, base))
-                    self._differences.append(rows.assign(group_1=first, group_2=second, test=contrast.test))
-            if reason:
-                self._not_compared.append(
-                    f"{self.group_names[first]} against {self.group_names[second]} in {name} ({reason})"
-                )
+        slopes, parts = slopes.of_parts(is_known), parts[is_known]
+        self._tests.append(table(describe(mean_slopes(slopes, self.replicates[parts]), slopes, None)))
+        if self.design is not None:
+            slopes, rows = slopes.of_parts(self.rows[parts] >= 0), self.rows[parts][self.rows[parts] >= 0]
+            for number, contrast in enumerate(self.design.plans(np.unique(rows))):
+                if contrast.reason:
+                    self._not_compared.append(f"{self.design.describe(number)} in {name} ({contrast.reason})")
+                    continue
+                tests, base = slope_differences(slopes, rows, contrast)
+                used = slopes.of_parts(np.isin(rows, np.unique(rows)[contrast.rows]))
+                first, second = self.design.contrasts[number]
+                found = table(describe(tests, used, base))
+                self._differences.append(found.assign(group_1=first, group_2=second, test=contrast.test))
         return bool(len(self._tests[-1]))
 
     def entries(self, what: str, names: pd.Index, reasons: list[str], remedy: str) -> dict[str, Any]:
@@ -160,7 +155,7 @@ class Replicated:
             )
         return {
             "types": {"names": names, "reasons": reasons},
-            "groups": self.group_names or None,
+            "groups": None if self.design is None else list(self.design.groups),
             "tests": tests,
             "differences": _with_q_values(self._differences) if self._differences else None,
         }

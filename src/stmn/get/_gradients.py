@@ -259,6 +259,7 @@ def _curves(dataset: Dataset, record: Mapping[str, Any], found: Profile, by_repl
         sums += group_sums(found.take(run), boxes[run], n_boxes)
     sums, sizes = sums.reshape(*shape, n_columns), np.bincount(boxes, minlength=n_boxes).reshape(*shape, 1)
     distances = np.bincount(bins, found.axis[cells], shape[2]) / np.maximum(np.bincount(bins, minlength=shape[2]), 1)
+    curves: dict[str, np.ndarray]
     if by_replicate:
         n_cells, (owner, group) = sizes[:, 0], np.divmod(labels, len(group_names))
         curves = {"value": sums[:, 0] / np.maximum(n_cells, 1)}

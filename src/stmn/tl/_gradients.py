@@ -185,18 +185,19 @@ def run_gradients(
     groupby: str | None = None,
 ) -> list[Result]:
     """`gradients`, up to storing."""
-    adata, source, asked = call.adata, call.source, Along.read(call.adata, along)
+    adata, source = call.adata, call.source
+    coordinates, samples, sample_names = read_layout(call.dataset, source.spatial_key, source.library_key)
+    asked = Along.read(adata, along)
     if asked.column in source.covariates:
         msg = f"{asked.column!r} is both `along` and one of the `covariates`, which would take its gradients out."
         raise Refusal(msg)
-    coordinates, samples, sample_names = read_layout(call.dataset, source.spatial_key, source.library_key)
     design, programs = Replicated.read(call, replicate_key, groupby), Programs.read(call, cell_type_key)
     axis = read_axis(adata, asked, source, coordinates, samples, sample_names)
     known = axis.values[np.isfinite(axis.values)]
     shapes = Shapes.anywhere(known) if axis.spacing is None else Shapes.at_border(known, axis.spacing)
     shapes = shapes.subset(shapes.are_seen(known))
 
-    spillover, earlier = None, []
+    spillover, earlier = None, list[Result]()
     if cell_type_key is None:
         populations, names, reasons = {0: _all_cells(call, coordinates, samples)}, pd.Index([ALL_CELLS]), [""]
     else:
