@@ -200,6 +200,23 @@ def test_neither_a_neighbours_genes_nor_its_gradient_spill_into_a_type():
         stmn.pl.gradients(adata, cell_type="rare")
 
 
+def test_a_program_has_a_gradient_a_curve_and_a_figure():
+    adata, rng = section(size=0), np.random.default_rng(0)
+    activity = rng.gamma(1, np.where(adata.obs["true"] < 0, 6, 2))
+    adata.X[:, 10:18] += rng.poisson(activity[:, None] * np.ones(8))
+    stmn.tl.gene_programs(adata)
+    stmn.tl.gradients(adata, ALONG)
+    [row] = stmn.get.gradients(adata, kind="program").itertuples()
+    scores = stmn.get.program_scores(adata)[row.program].groupby(adata.obs["structure"]).mean()
+    assert row.shape == "fall" and row.effect == pytest.approx(scores["outside"] - scores["inside"], abs=0.3)
+    curve = stmn.get.gradient_curves(adata, kind="program")["value"]
+    assert curve.iloc[0] > 0 > curve.iloc[-1]
+    assert stmn.pl.gradients(adata, row.program, kind="program", show=False)[1].get_ylabel() == "Score"
+    plt.close("all")
+    stmn.tl.gene_programs(adata)
+    assert "stmn_gradients" not in adata.uns
+
+
 def test_the_curve_is_the_mean_in_bins_with_each_replicate_at_one_level():
     adata = study([1] * 3)
     adata.X[:600, 4] *= 3

@@ -1,6 +1,7 @@
 """The effects of neighbours in studies of several patients."""
 
 import anndata as ad
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from scipy.spatial import KDTree
@@ -46,6 +47,19 @@ def test_an_effect_that_only_one_condition_has_differs_between_them():
     assert len(found) >= 3 and len(differences) <= len(found) + 2
     assert {*found["test"], *found["group_2"]} == {"unpaired", "b"}
     assert (found["lower"] > 0).all() and (found["effect_1"].abs() < 0.4).all()
+
+
+def test_a_program_changes_beside_a_neighbour():
+    adata = study([1], n_cells=4000)
+    activity = np.random.default_rng(1).gamma(1, adata[:, GENES].X.mean(axis=1))
+    adata.X[:, 40:48] += np.random.default_rng(2).poisson(np.asarray(activity)[:, None] * np.ones(8))
+    stmn.tl.gene_programs(adata, "cell_type")
+    stmn.tl.neighbor_effects(adata, "cell_type")
+    row = stmn.get.neighbor_effects(adata, kind="program").iloc[0]
+    assert row["program"].startswith("type_1: gene_4") and row["neighbor"] == "type_2" and row["effect"] > 0
+    assert not stmn.get.neighbor_effects(adata, fdr=1)["gene"].str.contains(":").any()
+    assert stmn.pl.neighbor_effects(adata, gene=row["program"], kind="program", show=False)[1].get_ylabel() == "Score"
+    plt.close("all")
 
 
 def test_patients_that_disagree_give_calibrated_p_values():

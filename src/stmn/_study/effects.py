@@ -14,8 +14,11 @@ from stmn._input.cells.design import Grouping, StudyDesign, read_design, warn_of
 from stmn._input.cells.labels import read_labels, read_samples
 from stmn._input.cells.usual_columns import OWN_SAMPLE, SAMPLE
 from stmn._input.checks.messages import first_few, warn
+from stmn._kinds import PROGRAMS
 from stmn._notes import Refusal
 from stmn._stats.significance import q_values
+from stmn._store.programs import read_scores, scores_slot
+from stmn._store.records import result_keys
 
 if TYPE_CHECKING:
     from collections.abc import Callable
@@ -176,13 +179,23 @@ class Programs(NamedTuple):
     """The stored programs that are tested beside the genes."""
 
     key: str | None
-    names: list[str]
     scores: np.ndarray
 
     @classmethod
     def read(cls, call: Call, cell_type_key: str | None) -> Programs:
         """Those that were found within this column of types, or in all cells."""
-        return cls(None, [], np.empty((call.adata.n_obs, 0)))
+        adata, keys = call.adata, sorted(result_keys(call.adata, PROGRAMS), key=lambda key: key != PROGRAMS.key)
+        for key in (key for key in keys if adata.uns[key]["params"].get("cell_type_key") == cell_type_key):
+            try:
+                return cls(key, read_scores(adata, key))
+            except (KeyError, ValueError) as error:
+                warn(f"The programs are not tested. {error.args[0]}")
+        return cls(None, np.empty((adata.n_obs, 0)))
+
+    @property
+    def slots(self) -> list[str]:
+        """For the `derived_from` of a result."""
+        return [] if self.key is None else [scores_slot(self.key)]
 
     def among(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The programs that these cells have, and their scores in standard deviations."""

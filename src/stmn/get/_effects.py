@@ -14,6 +14,7 @@ from stmn._input.source import Source
 from stmn._kinds import SPILLOVER
 from stmn._store.cell_types import own_layer, results_of_types
 from stmn._store.fit import stored_source
+from stmn._store.programs import read_programs, read_scores
 from stmn._store.renaming import as_strings, present_names
 
 if TYPE_CHECKING:
@@ -37,7 +38,7 @@ def stored_tests(
     check_fraction("fdr", fdr)
     check_choice("kind", kind, ("gene", "program"))
     params, tool = record["params"], f"`stmn.tl.{record['kind']}`"
-    if kind == "program" and "programs" not in record:
+    if kind == "program" and "programs_key" not in params:
         msg = f"No programs were tested. Run `stmn.tl.gene_programs` with the same `cell_type_key`, and then {tool}."
         raise KeyError(msg)
     if differences and "differences" not in record:
@@ -49,7 +50,7 @@ def stored_tests(
     is_wanted = (tests["q_value"] <= fdr) & (tests.get("is_program", False) == (kind == "program"))
     tests = tests[is_wanted].sort_values("p_value", kind="stable", ignore_index=True)
     if kind == "program":
-        names = as_strings(record["programs"])
+        names = list(read_programs(adata, params["programs_key"], gene_symbols).names)
     else:
         names = list(to_symbols(adata, pd.Index(as_strings(record["genes"])), gene_symbols))
         names += [f"module {number}" for number in range(tests["response"].to_numpy().max(initial=0) + 1 - len(names))]
@@ -83,6 +84,9 @@ def gene_values(
     return expression.normalization.apply(rows), expression.normalization.values != "as_is"
 
 
-def program_values(adata: AnnData, params: Mapping[str, Any], programs: list[str]) -> np.ndarray:
+def program_values(
+    adata: AnnData, params: Mapping[str, Any], programs: list[str], gene_symbols: str | None
+) -> np.ndarray:
     """Cells × these programs."""
-    raise NotImplementedError
+    key = params["programs_key"]
+    return read_scores(adata, key, read_programs(adata, key, gene_symbols).names.get_indexer(programs))

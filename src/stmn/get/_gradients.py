@@ -12,6 +12,7 @@ from stmn._compute import slices, split_by_sample
 from stmn._compute.block_sizes import TASK_VALUES
 from stmn._docs import doc_params
 from stmn._geometry.kdtree import median_splits
+from stmn._input.cells.axis import axis_column
 from stmn._input.cells.labels import read_labels, read_samples, sample_columns
 from stmn._input.checks.messages import closest, first_few
 from stmn._input.container import read_column
@@ -210,14 +211,13 @@ def profile(
     """These genes or programs, in the present cells of one type."""
     adata = dataset.adata
     params = read_record(adata, key, GRADIENTS)["params"]
-    column = "stmn_distance" if key == GRADIENTS.key else f"{key}_distance"
-    axis = read_column(adata, "obs", column, argument="key").to_numpy(dtype=float, na_value=np.nan)
+    axis = read_column(adata, "obs", axis_column(key), argument="key").to_numpy(dtype=float, na_value=np.nan)
     is_used = np.isfinite(axis)
     if "cell_type_key" in params:
         types, type_names = read_labels(adata, params["cell_type_key"], argument="cell_type_key", allow_missing=True)
         is_used &= types == type_names.get_indexer([cell_type])[0] if cell_type in type_names else False
     if kind == "program":
-        rows, is_logarithm = Rows(program_values(adata, params, names), np.arange(len(names))), False
+        rows, is_logarithm = Rows(program_values(adata, params, names, gene_symbols), np.arange(len(names))), False
     else:
         rows, is_logarithm = gene_values(dataset, params, names, gene_symbols)
     return Profile(axis, np.flatnonzero(is_used), rows.subset(cells=np.flatnonzero(is_used)), is_logarithm)

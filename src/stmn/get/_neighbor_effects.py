@@ -111,7 +111,7 @@ def response(
     types, names = read_labels(adata, params["cell_type_key"], argument="cell_type_key", allow_missing=True)
     is_own, is_neighbor = types == find_type(names, cell_type), types == find_type(names, neighbor, "neighbor")
     if kind == "program":
-        values = program_values(adata, params, [gene])[:, 0]
+        values = program_values(adata, params, [gene], gene_symbols)[:, 0]
     elif "networks_key" in params and (module := re.fullmatch(r"module (\d+)", gene)):
         values = module_scores(adata, int(module[1]), "", cell_type, params["networks_key"], None)
     else:

@@ -18,7 +18,7 @@ from stmn._effects.shapes import Shapes, describe
 from stmn._effects.slopes import Cells, Slopes
 from stmn._geometry.borders import count_structures
 from stmn._geometry.kdtree import spatial_order
-from stmn._input.cells.axis import CLUSTER_NAME, Along, read_axis
+from stmn._input.cells.axis import CLUSTER_NAME, Along, axis_column, read_axis
 from stmn._input.cells.labels import read_covariates
 from stmn._input.checks.arguments import check_count
 from stmn._input.checks.messages import first_few, recording_warnings, warn
@@ -229,15 +229,12 @@ def run_gradients(
     record = {
         "params": asdict(source) | design.params | params | {"min_cells": min_cells, "programs_key": programs.key},
         "genes": call.expression().genes,
-        "programs": programs.names or None,
         "bin_edges": shapes.bin_edges(),
         **design.entries("gradients", names, reasons, "Check `along`, or use broader types or larger samples."),
         "is_one_structure": _warn_of_one_structure(axis, coordinates, samples, design),
     }
     _warn_of_markers(adata, asked, cell_type_key)
-    parents = [] if programs.key is None else [f"obsm/{programs.key}_scores"]
-    column = "stmn_distance" if key == GRADIENTS.key else f"{key}_distance"
-    return [*earlier, Result(GRADIENTS, key, record, obs={column: axis.values}, derived_from=parents)]
+    return [*earlier, Result(GRADIENTS, key, record, obs={axis_column(key): axis.values}, derived_from=programs.slots)]
 
 
 def _are_detected(n_detected: np.ndarray, n_cells: int) -> np.ndarray:

@@ -178,10 +178,9 @@ def run_neighbor_effects(
     record = {
         "params": study.params | design.params | params,
         "genes": genes,
-        "programs": programs.names or None,
         **design.entries("effects of neighbours", study.names, reasons, remedy),
     }
-    parents = [f"obsm/{own}_scores" for own in (networks_key, programs.key) if own is not None]
+    parents = programs.slots + ([] if networks_key is None else [f"obsm/{networks_key}_scores"])
     return [*earlier, Result(EFFECTS, key, record, derived_from=parents)]
 
 

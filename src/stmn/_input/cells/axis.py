@@ -18,6 +18,7 @@ from stmn._input.checks.arguments import MAX_MAGNITUDE
 from stmn._input.checks.messages import closest, first_few, warn
 from stmn._input.container import read_column
 from stmn._input.images import read_slides, slide_column, slides_by_column
+from stmn._kinds import GRADIENTS
 from stmn._notes import Refusal, say
 
 if TYPE_CHECKING:
@@ -74,6 +75,11 @@ class Axis:
     spacing: float | None = None
     """Between neighbouring cells, if the values are distances from a border."""
     unit: str = ""
+
+
+def axis_column(key: str) -> str:
+    """The column of `obs` that goes with the gradients under `key`."""
+    return "stmn_distance" if key == GRADIENTS.key else f"{key}_distance"
 
 
 def read_axis(
