@@ -18,6 +18,7 @@ TOOLS = [  # in an order in which they can be run
         stmn.tl.cell_type_networks,
         stmn.tl.gene_programs,
         stmn.tl.neighbor_effects,
+        stmn.tl.gradients,
         stmn.tl.compare_genes,
     ),
 ]
@@ -42,6 +43,7 @@ def study(n_cells=480, n_genes=14):
 def run(tool, adata, annotated=None, **options):
     """Run a tool on a `study`. `annotated` is the reference of a transfer, by default `adata` itself."""
     defaults = {"library_key": "sample", "n_domains": 3, "groupby": "condition", "cell_type_key": "kind", "n_types": 2}
+    defaults["along"] = ("kind", "inner")
     defaults = {name: value for name, value in defaults.items() if takes(tool, name)}
     if tool is stmn.tl.transfer_domains:
         defaults |= {"reference": adata if annotated is None else annotated, "key_added": "transferred"}
@@ -53,7 +55,7 @@ def read(reader, adata, genes, folder, **options):
     defaults = {"gene": genes[0], "gene_sets": {"first": list(genes[:7]), "last": list(genes[7:])}, "show": False}
     if reader is stmn.get.cell_type_genes:
         defaults["cell_type"] = "inner"
-    if reader is stmn.pl.neighbor_effects:
+    if reader in (stmn.pl.neighbor_effects, stmn.pl.gradients):
         del defaults["gene"]
     defaults["path"] = Path(folder) / "report.html"
     return reader(adata, **{name: value for name, value in defaults.items() if takes(reader, name)} | options)

@@ -81,6 +81,27 @@ def _design(params: Mapping[str, Any]) -> str:
     return text + (f", adjusted for {', '.join(map(str, names))}" if len(names) else "")
 
 
+def _further_tables(getter: str, what: str) -> tuple[Table, Table]:
+    """Of the programs, and of the differences between conditions."""
+    key = f"stmn_{getter}"
+    return (
+        Table(
+            f"program_{getter}",
+            f"the programs' {what}",
+            getter=getter,
+            options={"kind": "program"},
+            when=lambda uns: "programs_key" in uns[key]["params"],
+        ),
+        Table(
+            f"{getter}_difference",
+            f"the {what} that differ between conditions",
+            getter=getter,
+            options={"differences": True},
+            when=lambda uns: "differences" in uns[key],
+        ),
+    )
+
+
 def _fit_methods(params: Mapping[str, Any]) -> str:
     inference = {"vi": "variational inference", "gibbs": "Gibbs sampling", "map": "its posterior mode"}
     prior = "a learned spatial kernel" if params["prior"] == "kernel" else "independence"
@@ -209,7 +230,7 @@ EFFECTS = Kind(
     lambda params: (
         "Each type's own genes and modules were regressed on the share of every other type among a cell's nearest "
         f"neighbours, adjusted for spill-over and with errors that allow for spatial autocorrelation."
-        f"{_adjusted(params)}"
+        f"{_adjusted(params)} Each {_replicate(params)} was one replicate."
     ),
     (
         Table(
@@ -217,8 +238,24 @@ EFFECTS = Kind(
             "the genes that change beside another type",
             lambda effects: f"{count(len(effects), 'effect')} of neighbours",
         ),
+        *_further_tables("neighbor_effects", "effects of neighbours"),
     ),
-    inputs=("cell_type_key", "covariates"),
+    inputs=("cell_type_key", "covariates", "replicate_key", "groupby"),
+)
+GRADIENTS = Kind(
+    "gradients",
+    "stmn_gradients",
+    lambda params: (
+        "Genes were regressed on steps and peaks of several widths along "
+        + (f"the distance from {', '.join(params['labels'])}" if "labels" in params else params["along"])
+        + ", by generalised least squares with each gene's own spatial covariance and errors over patches of tissue."
+        + f"{_adjusted(params)} Each {_replicate(params)} was one replicate."
+    ),
+    (
+        Table("gradients", "the genes that change along the axis", lambda rows: count(len(rows), "gradient")),
+        *_further_tables("gradients", "gradients"),
+    ),
+    inputs=("along", "cell_type_key", "covariates", "replicate_key", "groupby"),
 )
 GENE_COMPARISON = Kind(
     "compare_genes",

@@ -88,7 +88,14 @@ def opened(request, folder):
 def test_every_stored_result_can_be_read_and_drawn(reader, opened, folder, analyzed):
     options = (
         {"fdr": 1}
-        if reader in (stmn.pl.network_difference, stmn.pl.enrichment, stmn.pl.gene_difference, stmn.pl.neighbor_effects)
+        if reader
+        in (
+            stmn.pl.network_difference,
+            stmn.pl.enrichment,
+            stmn.pl.gene_difference,
+            stmn.pl.neighbor_effects,
+            stmn.pl.gradients,
+        )
         else {}
     )
     found = read(reader, opened, GENES, folder, **options)

@@ -11,6 +11,7 @@ from stmn.get._enrichment import enrichment
 from stmn.get._fit import diagnostics, gene_correlation, kernel
 from stmn.get._gene_difference import gene_difference
 from stmn.get._gene_programs import gene_programs, program_genes, program_scores
+from stmn.get._gradients import gradient_curves, gradients
 from stmn.get._modules import modules
 from stmn.get._neighbor_effects import neighbor_effects
 from stmn.get._network_difference import network_difference
@@ -29,6 +30,8 @@ __all__ = [
     "gene_difference",
     "gene_network",
     "gene_programs",
+    "gradient_curves",
+    "gradients",
     "kernel",
     "modules",
     "neighbor_effects",

@@ -9,6 +9,7 @@ from stmn.pl._gene_correlation import gene_correlation, partners
 from stmn.pl._gene_difference import gene_difference
 from stmn.pl._gene_network import cell_type_networks, gene_network
 from stmn.pl._gene_programs import gene_programs
+from stmn.pl._gradients import gradients
 from stmn.pl._neighbor_effects import neighbor_effects, spillover
 from stmn.pl._network_difference import network_difference
 from stmn.pl._report import report
@@ -28,6 +29,7 @@ __all__ = [
     "gene_modules",
     "gene_network",
     "gene_programs",
+    "gradients",
     "neighbor_effects",
     "network_difference",
     "partners",

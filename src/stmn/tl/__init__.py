@@ -10,6 +10,7 @@ from stmn.tl._compare_networks import compare_networks
 from stmn.tl._fit import fit
 from stmn.tl._gene_modules import gene_modules
 from stmn.tl._gene_programs import gene_programs
+from stmn.tl._gradients import gradients
 from stmn.tl._neighbor_effects import neighbor_effects
 from stmn.tl._spectral_domains import spectral_domains
 from stmn.tl._spillover import spillover
@@ -26,6 +27,7 @@ __all__ = [
     "fit",
     "gene_modules",
     "gene_programs",
+    "gradients",
     "neighbor_effects",
     "spectral_domains",
     "spillover",
