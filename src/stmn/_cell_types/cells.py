@@ -16,6 +16,8 @@ if TYPE_CHECKING:
     from stmn._compute import Threads
     from stmn._matrix import Rows
 
+MOST_TYPES = 500
+"""A column with more labels than this is taken for something other than types."""
 N_NEIGHBORS = 15
 """About two rings of cells."""
 
@@ -66,3 +68,8 @@ def take_counts(counts: Rows, cells: np.ndarray) -> sparse.csr_matrix:
 def with_entries(counts: sparse.csr_matrix, entries: np.ndarray) -> sparse.csr_matrix:
     """A matrix with the pattern of `counts`, and these values."""
     return sparse.csr_matrix((entries, counts.indices, counts.indptr), shape=counts.shape)
+
+
+def row_totals(counts: sparse.csr_matrix) -> np.ndarray:
+    """Each cell's molecules."""
+    return counts @ np.ones(counts.shape[1], dtype=np.float32)

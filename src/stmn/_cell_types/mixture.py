@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from stmn._cell_types.cells import with_entries
 from stmn._compute import compiled
 
 if TYPE_CHECKING:
@@ -24,6 +25,18 @@ def mixture_weights(
     scratch = np.empty((len(profiles) + 1, width), dtype=np.float32)
     _update_weights(counts.indptr, counts.indices, counts.data, profiles, prior, weights, n_rounds, scratch)
     return weights
+
+
+def source_sums(counts: sparse.csr_matrix, profiles: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Sources × genes: the molecules of all these cells that are expected to be from each source."""
+    return profiles * (with_entries(counts, counts.data / mixed_shares(counts, profiles, weights)).T @ weights).T
+
+
+def mixed_shares(counts: sparse.csr_matrix, profiles: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """For each stored count, the share that its gene has in its cell's mixture."""
+    shares = np.empty(counts.nnz, dtype=np.float32)
+    _fill_shares(counts.indptr, counts.indices, np.ascontiguousarray(profiles.T), weights, shares)
+    return shares
 
 
 def own_chances(counts: sparse.csr_matrix, types: np.ndarray, profiles: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -81,6 +94,18 @@ def _update_weights(
                 total += weights[cell, source]
             for source in range(len(profiles)):
                 weights[cell, source] /= total
+
+
+@compiled
+def _fill_shares(
+    indptr: np.ndarray, genes: np.ndarray, rates: np.ndarray, weights: np.ndarray, shares: np.ndarray
+) -> None:
+    for cell in range(len(weights)):
+        for entry in range(indptr[cell], indptr[cell + 1]):
+            gene, total = genes[entry], np.float32(1e-30)
+            for source in range(rates.shape[1]):
+                total += weights[cell, source] * rates[gene, source]
+            shares[entry] = total
 
 
 @compiled

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from stmn._cell_types.cells import take_counts, with_entries
+from stmn._cell_types.cells import row_totals, take_counts, with_entries
 from stmn._cell_types.mixture import mixture_weights, own_chances, without_foreign
 from stmn._compute import evenly_chosen, in_cell_order, split_by_sample
 from stmn._compute.block_sizes import HEAVY_TASK_CELLS
@@ -199,8 +199,8 @@ def _unmix_sample(
         counts, types = take_counts(sample.counts, cells), sample.types[cells]
         prior = _prior(types, sample.neighbor_shares(cells, _N_TOUCHING), model)
         weights[cells] = own = mixture_weights(counts, model.profiles, prior, _start(prior), _CELL_ROUNDS)
-        chances, totals = own_chances(counts, types, model.profiles, own), _totals(counts)
-        kept = _totals(without_foreign(counts, chances))
+        chances, totals = own_chances(counts, types, model.profiles, own), row_totals(counts)
+        kept = row_totals(without_foreign(counts, chances))
         shares[cells] = np.where(types >= 0, (totals - kept) / np.maximum(totals, 1e-9), np.nan)
         squares = counts.data**2 / np.repeat(totals, np.diff(counts.indptr))
         by_gene = [
@@ -216,10 +216,6 @@ def own_counts(
 ) -> sparse.csr_matrix:
     """Some cells' counts without the molecules of other sources."""
     return without_foreign(counts, own_chances(counts, types, profiles, weights))
-
-
-def _totals(counts: sparse.csr_matrix) -> np.ndarray:
-    return counts @ np.ones(counts.shape[1], dtype=np.float32)
 
 
 def _add(first: list[np.ndarray], second: list[np.ndarray]) -> list[np.ndarray]:

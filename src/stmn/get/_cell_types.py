@@ -1,7 +1,8 @@
-"""The cell types, their spill-over, and which genes are in their networks."""
+"""The cell types, their spill-over, which genes are in their networks, and their shares of spots."""
 
 from __future__ import annotations
 
+import re
 from typing import TYPE_CHECKING, Literal
 
 import numpy as np
@@ -14,7 +15,7 @@ from stmn._input.checks.arguments import check_choice
 from stmn._input.dataset import unwrap
 from stmn._input.genes.symbols import to_symbols
 from stmn._keywords import NETWORKS_KEY
-from stmn._kinds import NETWORKS, SPILLOVER
+from stmn._kinds import COMPOSITION, NETWORKS, SPILLOVER
 from stmn._store.cell_types import find_type, read_spillover, type_names
 from stmn._store.records import as_strings, read_record
 from stmn.get._edges import edges
@@ -30,6 +31,36 @@ _REASONS = {
     Verdict.RARE: f"it is seen in under {FEWEST_CELLS} cells of this type",
     Verdict.UNMEASURED: "some samples did not measure it",
 }
+
+
+@doc_params
+def composition(
+    adata: AnnData | SpatialData, *, key: str = "stmn_composition", table_key: str | None = None
+) -> pd.DataFrame:
+    """Each cell type's share of each spot's molecules.
+
+    Parameters
+    ----------
+    adata
+        Data after :func:`stmn.tl.deconvolve`.
+    key
+        The `key_added` of :func:`stmn.tl.deconvolve`.
+    $table_key
+
+    Returns
+    -------
+    A row for each spot, with a column for each type. The last column, `(explained)`, is the share of the spot's
+    molecules that the reference accounts for.
+    """
+    adata = unwrap(adata, table_key)
+    names = as_strings(read_record(adata, key, COMPOSITION)["types"])
+    if key not in adata.obsm:
+        msg = f"`adata.obsm[{key!r}]` has been removed. Run `stmn.tl.deconvolve` again."
+        raise KeyError(msg)
+    shares = pd.DataFrame(adata.obsm[key]).rename_axis("spot")
+    if [re.sub(r"[/\\]", "_", name) for name in names] == list(shares.columns):  # unless the user has renamed them
+        shares = shares.set_axis(names, axis="columns")
+    return shares.assign(**{"(explained)": adata.obs.get(f"{key}_explained", np.nan)})
 
 
 @doc_params
@@ -109,15 +140,15 @@ def cell_types(
     names, reasons = list(type_names(adata, record)), as_strings(record["types"]["reasons"])
     genes = to_symbols(adata, pd.Index(as_strings(record["genes"])), gene_symbols)
     counts, own_counts = np.asarray(record["counts"]), np.asarray(record["own_counts"])
-    sizes = np.zeros((len(names), 3), dtype=np.int64)
+    n_cells, sizes = np.asarray(record["types"]["n_cells"]), np.zeros((len(names), 3), dtype=np.int64)
     for position, own in record["networks"].items():
         found = edges(adata, fdr=fdr, cell_type=names[int(position)], networks_key=networks_key)
         sizes[int(position)] = len(own["genes"]), len(found), np.max(own["modules"]["labels"]) + 1
     return pd.DataFrame(
         {
             "cell_type": names,
-            "n_cells": np.asarray(record["types"]["n_cells"]),
-            "markers": [", ".join(genes[own]) for own in marker_genes(own_counts)],
+            "n_cells": n_cells,
+            "markers": [", ".join(genes[own]) for own in marker_genes(counts, n_cells)],
             "spillover": 1 - own_counts.sum(axis=1) / np.maximum(counts.sum(axis=1), 1e-9),
             **dict(zip(("n_genes", "n_edges", "n_modules"), sizes.T, strict=True)),
             "left_out": reasons,
