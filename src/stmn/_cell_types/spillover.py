@@ -1,6 +1,6 @@
 """Which of a cell's molecules came from cells of other types.
 
-Each cell is a mixture of its own type's profile, those of other lineages, and an even background. A type's profile is
+Each cell is a mixture of its own type's profile, those of other lineages, and a nearly even background. A type's profile is
 learned from its cells' own molecules, which purifies it and keeps its programs in it. The last source is the
 background.
 """
@@ -15,6 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from stmn._cell_types.cells import row_totals, take_counts, with_entries
+from stmn._cell_types.lineages import best_mixtures, smoothed
 from stmn._cell_types.mixture import mixture_weights, own_chances, without_foreign
 from stmn._compute import evenly_chosen, in_cell_order, split_by_sample
 from stmn._compute.block_sizes import HEAVY_TASK_CELLS
@@ -34,6 +35,7 @@ _LEARNING_ROUNDS, _CELL_ROUNDS, _TESTING_ROUNDS = 20, 12, 4
 _MARKER_RATIO, _LEAST_MARKER_SHARE = 2.0, 0.02
 _PRIOR_MOLECULES = 1000  # of the tissue's mean profile, so that chance does not set a type of a few cells apart
 _LEARNING_CELLS, _FEWEST_OF_A_TYPE = 12_000, 300  # they bound the time and the memory of learning the profiles
+_LEAST_UNEXPLAINED, _LEAST_UNITED = 0.01, 0.75  # nats a molecule beyond a mixture of other labels; a share of the cells
 _LEAST_SLOPE = 0.015  # of a type's weight on its share of the neighbours. Simulated spill-over of 5% gives twice this.
 
 
@@ -67,6 +69,8 @@ class _Model(NamedTuple):
     is_source: np.ndarray
     """Types × sources: whether a cell of the type can be told to hold molecules of the source."""
     is_common: np.ndarray
+    is_lineage: np.ndarray
+    """Whether each label is more than a mixture of the others. The cells of the rest count as having no type."""
 
 
 def estimate_spillover(
@@ -114,10 +118,10 @@ def _learn(
 ) -> _Model:
     n_types = around.shape[1]
     sums = group_sums(counts, types, n_types) * is_measured
-    is_source = np.column_stack([are_distinct(sums), np.ones(n_types, dtype=bool)])
-    model = _Model(
-        _profiles(sums, is_measured), is_source, np.argsort(np.argsort(-around.sum(axis=0))) < _N_COMMON_TYPES
-    )
+    is_lineage = _are_lineages(counts, types, sums)
+    is_source = np.column_stack([are_distinct(sums) & is_lineage, np.ones(n_types, dtype=bool)]) & is_lineage[:, None]
+    is_common = np.argsort(np.argsort(-around.sum(axis=0))) < _N_COMMON_TYPES
+    model = _Model(_profiles(np.vstack([sums, is_measured]), is_measured), is_source, is_common, is_lineage)
     if not _follows_neighbors(counts, types, around, model):
         return model._replace(is_source=np.zeros_like(is_source))
 
@@ -130,12 +134,44 @@ def _learn(
     def own_sums(run: tuple[sparse.csr_matrix, np.ndarray]) -> np.ndarray:
         block, cells = run
         weights[cells] = mixture_weights(block, model.profiles, prior[cells], weights[cells], 1)
-        own = block.data * own_chances(block, types[cells], model.profiles, weights[cells])
-        return group_sums(with_entries(block, own), types[cells], n_types)
+        sums = np.zeros(model.profiles.shape)
+        for source in (types[cells], np.full(len(cells), n_types)):
+            own = block.data * own_chances(block, source, model.profiles, weights[cells])
+            sums += group_sums(with_entries(block, own), source, n_types + 1)
+        return sums
 
+    # A gene cannot be foreign everywhere, so the lineage that has most of it keeps all of it in its profile.
+    at_home = np.eye(n_types, dtype=bool)[home_types(sums * is_lineage[:, None])].T
     for _ in range(_LEARNING_ROUNDS):
-        model = model._replace(profiles=_profiles(reduce(np.add, threads.map(own_sums, runs)), is_measured))
+        own = reduce(np.add, threads.map(own_sums, runs))
+        own[:-1][at_home] = sums[at_home]
+        own[-1] = np.minimum(own[-1], np.median(own[-1, is_measured]))  # even, but for genes that are rarer than that
+        model = model._replace(profiles=_profiles(own, is_measured))
     return model
+
+
+def home_types(sums: np.ndarray) -> np.ndarray:
+    """For each gene, the type in which it surely has the largest share, from the types' summed counts."""
+    totals = np.maximum(sums.sum(axis=1, keepdims=True), 1e-9)
+    return np.argmax(np.maximum(np.sqrt(sums) - 1, 1e-3 * sums) ** 2 / totals, axis=0)
+
+
+def _are_lineages(counts: sparse.csr_matrix, types: np.ndarray, sums: np.ndarray) -> np.ndarray:
+    """Whether each label is a lineage or a state of one. Doublets and leftovers are neither.
+
+    A mixture of the other labels explains all of theirs, and their cells are most like several distinct ones.
+    """
+    if (n_types := len(sums)) < 3:
+        return np.ones(n_types, dtype=bool)
+    profiles, weights = smoothed(sums), 1 - np.eye(n_types, n_types + 1, dtype=np.float32)
+    divergences = np.sum(profiles * np.log(profiles / best_mixtures(profiles, weights, 100)), axis=1)
+    by_chance = np.count_nonzero(sums, axis=1) / (2 * np.maximum(sums.sum(axis=1), 1))
+    odds = counts @ np.log(profiles.T)
+    odds[np.arange(len(types)), types] = -np.inf
+    votes = group_sums(np.eye(n_types)[odds.argmax(axis=1)], types, n_types)
+    is_united = np.sum(votes * ~are_distinct(sums)[votes.argmax(axis=1)], axis=1) > _LEAST_UNITED * votes.sum(axis=1)
+    print((divergences - by_chance).round(3),(np.sum(votes * ~are_distinct(sums)[votes.argmax(axis=1)], axis=1)/votes.sum(1)).round(2))
+    return is_united | (np.maximum(divergences - by_chance, by_chance / 4) > _LEAST_UNEXPLAINED)
 
 
 def are_distinct(sums: np.ndarray) -> np.ndarray:
@@ -151,7 +187,7 @@ def are_distinct(sums: np.ndarray) -> np.ndarray:
 
 
 def _profiles(sums: np.ndarray, is_measured: np.ndarray) -> np.ndarray:
-    profiles = np.vstack([sums + 1e-3, np.ones(sums.shape[1])]) * is_measured
+    profiles = (sums + 1e-3) * is_measured
     return (profiles / profiles.sum(axis=1, keepdims=True)).astype(np.float32)
 
 
@@ -197,6 +233,7 @@ def _unmix_sample(
 
     def of_block(cells: np.ndarray) -> list[np.ndarray]:
         counts, types = take_counts(sample.counts, cells), sample.types[cells]
+        types = np.where(model.is_lineage[types], types, -1)
         prior = _prior(types, sample.neighbor_shares(cells, _N_TOUCHING), model)
         weights[cells] = own = mixture_weights(counts, model.profiles, prior, _start(prior), _CELL_ROUNDS)
         chances, totals = own_chances(counts, types, model.profiles, own), row_totals(counts)
