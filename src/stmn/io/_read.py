@@ -16,6 +16,7 @@ from anndata import AnnData
 from stmn._docs import doc_params
 from stmn._input.checks.messages import first_few, warn
 from stmn._input.expression.matrix import find_matrix
+from stmn._input.genes.symbols import with_gene_names
 from stmn._notes import count, say
 from stmn.io import _cosmx, _merscope, _visium, _xenium
 from stmn.io._anndata import mend_tables, read_h5ad, read_zarr
@@ -145,7 +146,8 @@ def _read_inputs(
             msg = f"`use_raw=True`, but {source.path} has no raw slot."
             raise ValueError(msg)
         if use_raw:
-            adata = AnnData(adata.raw.X, obs=adata.obs, var=adata.raw.var, obsm=dict(adata.obsm), uns=adata.uns)
+            var = with_gene_names(adata.raw.var, adata.var)
+            adata = AnnData(adata.raw.X, obs=adata.obs, var=var, obsm=dict(adata.obsm), uns=adata.uns)
         find_matrix(adata, layer)
         if len(repeated := adata.var_names[adata.var_names.duplicated()]):
             say(f"Numbered {count(len(repeated), 'repeated gene name')}, as in '{repeated[0]}-1'.")
@@ -238,7 +240,9 @@ def _read_folder(folder: Path, scratch: Path, choices: _Choices) -> dict[str, An
         if samples := files.samples(vendor.COUNTS):
             # Sizes are written as Space Ranger does. Elsewhere than in Visium HD, "8um" may be a depth or a dose.
             names = {
-                re.sub(r"(?<!\d)\d\d?um", lambda size: size[0].zfill(5), own) if _visium.is_hd(sample) else own: own
+                re.sub(r"(square.?)?(\d+um)", lambda size: f"square_{size[2]:0>5}", own)
+                if _visium.is_hd(sample)
+                else own: own
                 for own, sample in samples.items()
             }
             chosen = one_form_of_each(names, bin_size)
@@ -263,8 +267,9 @@ def _read_folder(folder: Path, scratch: Path, choices: _Choices) -> dict[str, An
     if found:
         return found
     tables = open_tables(list(files.paths.values()))
-    gems = {plain_name(table.path): read_gem(table.path, bin_size) for table in tables if is_gem(table)}
-    return gems or {own: read_pair(*pair) for own, pair in pair_tables(tables).items()}
+    gems = {table.path.name: table.path for table in tables if is_gem(table)}
+    found = {plain_name(gems[name]): read_gem(gems[name], bin_size) for name in one_form_of_each(gems, bin_size)}
+    return found or {own: read_pair(*pair) for own, pair in pair_tables(tables).items()}
 
 
 def _read_beside(table: Path, scratch: Path) -> dict[str, AnnData]:
