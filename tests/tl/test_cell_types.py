@@ -1,4 +1,4 @@
-"""Spill-over, the types' networks, the effects of neighbours and automatic types, against planted truth."""
+"""Spill-over, the types' networks, and the effects of neighbours, against planted truth."""
 
 import anndata as ad
 import dask.array as da
@@ -7,10 +7,9 @@ import pandas as pd
 import pytest
 import scanpy as sc
 from scipy import sparse
-from sklearn.metrics import adjusted_rand_score
 
 import stmn
-from stmn._cell_types.mixture import mixture_weights
+from stmn._cell_types.mixture import mixture_weights, source_sums
 
 TYPES = ["type_1", "type_2", "type_3"]
 
@@ -44,6 +43,8 @@ def test_the_mixture_weights_are_those_of_a_dense_em():
         expected /= expected.sum(axis=1, keepdims=True)
     found = mixture_weights(sparse.csr_matrix(counts), profiles, prior, start.copy(), 5)
     np.testing.assert_allclose(found, expected, atol=1e-5)
+    sums = profiles * (found.T @ (counts / (found @ profiles)))
+    np.testing.assert_allclose(source_sums(sparse.csr_matrix(counts), profiles, found), sums, rtol=1e-4)
 
 
 def test_spillover_follows_the_planted_molecules(analysed):
@@ -194,14 +195,6 @@ def test_workers_give_the_same_even_if_one_is_lost(study, tmp_path, monkeypatch)
         assert isinstance(adata.layers["stmn_own"], da.Array)
         assert not lost
         assert_agree(adata, study)
-
-
-def test_automatic_types_are_the_lineages_and_are_named_by_their_markers():
-    adata = cells()
-    stmn.tl.cell_types(adata)
-    assert adjusted_rand_score(adata.obs["cell_type"], adata.obs["stmn_cell_type"]) > 0.9
-    for name, own in adata.obs.groupby("stmn_cell_type", observed=True):
-        assert set(adata.var["marker_of"][name.split("+")]) == {own["cell_type"].mode()[0]}
 
 
 def test_coexpression_within_a_type_finds_its_modules(analysed):

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 # The constants were chosen on the pairs that docs/benchmarks/deconvolution.md marks so.
 _N_GENES = 1000  # of the reference's markers, and as many again that vary in the tissue
 _LEARNING_ENTRIES, _FEWEST_LEARNING_ROWS, _N_RUNS = 600_000, 1000, 4
-_PLATFORM_ROUNDS, _FILLING_ROUNDS, _ADAPTING_ROUNDS, _INNER_ROUNDS, _FINAL_ROUNDS = 50, 10, 2, 3, 30
+_PLATFORM_ROUNDS, _FILLING_ROUNDS, _ADAPTING_ROUNDS, _INNER_ROUNDS, _FINAL_ROUNDS = 80, 10, 2, 3, 30
 _BACKGROUND_SHARE, _MOST_BACKGROUND = 0.3, 0.9  # where it starts, and its limit
 _MEAN_PROFILE_SHARE = 0.05  # in each of the reference's profiles, so that one gene cannot rule a type out
 _DISPERSION_POWER = 0.4  # a gene's counts are divided by this power of its overdispersion
@@ -113,7 +113,8 @@ def lacking_markers(counts: sparse.csr_matrix, reference: Reference) -> list[np.
     groups = refined(with_entries(varying, np.sqrt(varying.data)), start)
     sizes = np.bincount(groups)
     sums = group_sums(counts, groups, len(sizes))
-    markers, found = marker_genes(sums, sizes), []
+    markers = marker_genes(sums, sizes)
+    found: list[np.ndarray] = []
     for group in np.flatnonzero(reference.is_lacking(sums, sizes)):
         if not any(np.isin(markers[group], earlier).mean() > 0.25 for earlier in found):
             found.append(markers[group])

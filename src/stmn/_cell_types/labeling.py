@@ -22,7 +22,7 @@ _LEAST_CONFIDENCE = 0.5
 _DOUBT = (
     0.1  # added to a cell's own shares, so that its lineage decides unless they are clear. Chosen as in composition.
 )
-_POWER = 3  # on the odds of the names, which then match how often they are right
+_POWER = 3  # on both shares, so that a cell that is mostly of one type is surely of it
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,9 @@ class Classifier:
             usual = self.usual_shares[is_named] ** _POWER
             named = own * (chances[:, is_named] / (own @ usual.T) @ usual)
         chances = np.hstack([named, chances * ~is_named])
-        confidence = np.minimum(chances.max(axis=1), 1).astype(np.float32)
+        best = np.minimum(chances.max(axis=1), 1).astype(np.float32)
+        # The model is too sure: the root of its odds is nearer to how often it agrees with published labels.
+        confidence = np.sqrt(best) / (np.sqrt(best) + np.sqrt(1 - best))
         types = np.where(is_cell & (confidence > self.least_confidence), chances.argmax(axis=1), -1)
         return types, confidence, group_sums(counts, types, self.n_types)
 
@@ -68,7 +70,7 @@ def fit_classifier(
     groups = lineages.chances(counts).argmax(axis=1)
     sizes = np.bincount(groups, minlength=len(usual))
     is_candidate = reference.candidates(group_sums(counts, groups, len(usual)), sizes)
-    if not (is_named := is_candidate.any(axis=1)[groups]).any():
+    if not (is_named := is_candidate[groups].sum(axis=1) > 0).any():
         return Classifier(lineages, None, usual, least)
     composition = fit_composition(counts[is_named], reference, threads)
     usual = group_sums(composition.shares(counts[is_named])[0], groups[is_named], len(usual)) * is_candidate

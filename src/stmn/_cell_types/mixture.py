@@ -39,13 +39,16 @@ def mixed_shares(counts: sparse.csr_matrix, profiles: np.ndarray, weights: np.nd
     return shares
 
 
-def own_chances(counts: sparse.csr_matrix, types: np.ndarray, profiles: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def own_chances(
+    counts: sparse.csr_matrix, types: np.ndarray, profiles: np.ndarray, weights: np.ndarray, homes: np.ndarray
+) -> np.ndarray:
     """For each stored count, the chance that a molecule of it is the cell's own.
 
-    It is 1 in a cell of the type -1, and for a gene that no profile has.
+    It is 1 in a cell of the type -1, in the type that `homes` gives for the gene, and for a gene that no profile has.
     """
     chances = np.ones(counts.nnz, dtype=np.float32)
     _fill_chances(counts.indptr, counts.indices, types, np.ascontiguousarray(profiles.T), weights, chances)
+    chances[homes[counts.indices] == np.repeat(types, np.diff(counts.indptr))] = 1
     return chances
 
 

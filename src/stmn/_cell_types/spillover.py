@@ -1,13 +1,13 @@
 """Which of a cell's molecules came from cells of other types.
 
-Each cell is a mixture of its own type's profile, those of other lineages, and a nearly even background. A type's profile is
-learned from its cells' own molecules, which purifies it and keeps its programs in it. The last source is the
+Each cell is a mixture of its own type's profile, those of other lineages, and a nearly even background. A type's
+profile is learned from its cells' own molecules, which purifies it and keeps its programs in it. The last source is the
 background.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -33,9 +33,13 @@ _OWN_PRIOR, _NEAR_PRIOR, _FAR_PRIOR, _BACKGROUND_PRIOR = 1.0, 0.3, 0.01, 0.1
 _N_TOUCHING, _N_COMMON_TYPES = 10, 16
 _LEARNING_ROUNDS, _CELL_ROUNDS, _TESTING_ROUNDS = 20, 12, 4
 _MARKER_RATIO, _LEAST_MARKER_SHARE = 2.0, 0.02
+_FEWEST_IN_SAMPLE, _ABSENT_RATIO = 10, 4.0  # cells of a type that has a gene, at no less than its top share over this
 _PRIOR_MOLECULES = 1000  # of the tissue's mean profile, so that chance does not set a type of a few cells apart
 _LEARNING_CELLS, _FEWEST_OF_A_TYPE = 12_000, 300  # they bound the time and the memory of learning the profiles
-_LEAST_UNEXPLAINED, _LEAST_UNITED = 0.01, 0.75  # nats a molecule beyond a mixture of other labels; a share of the cells
+_LEAST_UNEXPLAINED, _LEAST_UNITED = (
+    0.006,
+    0.75,
+)  # nats a molecule beyond a mixture of other labels; a share of the cells
 _LEAST_SLOPE = 0.015  # of a type's weight on its share of the neighbours. Simulated spill-over of 5% gives twice this.
 
 
@@ -44,7 +48,7 @@ class Spillover:
     """The estimate for a whole study. Sources are the types and then the background."""
 
     profiles: np.ndarray
-    """Sources × genes, with rows that sum to 1."""
+    """Sources × genes, with rows that sum to 1, or of zeros for a label that is no type."""
     weights: np.ndarray
     """Cells × sources: the expected share of each cell's molecules. All zero for a cell with no type."""
     counts: np.ndarray
@@ -57,6 +61,13 @@ class Spillover:
     """Types × genes: each cell's squared count over its total, summed. It shows how much a gene varies."""
     received: np.ndarray
     """Types × sources: the expected molecules."""
+    homes: np.ndarray | None = None
+    """For each gene, the type that has most of it. A gene cannot be foreign everywhere, so none is foreign there."""
+
+    @property
+    def is_mixture(self) -> np.ndarray:
+        """Whether each label was found to be no type, and left out."""
+        return self.profiles[:-1].sum(axis=1) == 0
 
     @property
     def own_shares(self) -> np.ndarray:
@@ -71,6 +82,7 @@ class _Model(NamedTuple):
     is_common: np.ndarray
     is_lineage: np.ndarray
     """Whether each label is more than a mixture of the others. The cells of the rest count as having no type."""
+    homes: np.ndarray
 
 
 def estimate_spillover(
@@ -78,25 +90,29 @@ def estimate_spillover(
     samples: np.ndarray,
     coordinates: np.ndarray,
     types: np.ndarray,
-    is_measured: np.ndarray,
+    unmeasured: np.ndarray,
     threads: Threads,
 ) -> tuple[Spillover, np.ndarray, bool]:
     """The estimate, each cell's foreign share in whole molecules, and whether there is any sign of spill-over.
 
     The profiles are learned from some cells of every type, and from the genes that all samples measured.
+    `unmeasured` is samples × genes.
     """
     is_chosen = _learning_cells(coordinates, samples, types)
     chosen = (np.flatnonzero(is_chosen[cells]) for cells in split_by_sample(samples))
     counts, labels, around = zip(*parts.gather(_fetch, chosen), strict=True)
     pilot = sparse.vstack(counts, format="csr"), np.concatenate(labels), np.concatenate(around)
-    model = _learn(*pilot, is_measured, threads)
+    sizes = np.zeros((samples.max() + 1, types.max() + 2))
+    np.add.at(sizes, (samples, types), 1)
+    model = _learn(*pilot, _measured_genes(*pilot[:2], unmeasured, sizes[:, :-1]), threads)
     weights, shares, sums = [], [], None
     for own_weights, own_shares, own_sums in parts.gather(_unmix_sample, model=model, threads=parts.threads):
         weights.append(own_weights)
         shares.append(own_shares)
         sums = own_sums if sums is None else _add(sums, own_sums)
     assert sums is not None
-    found = Spillover(model.profiles, in_cell_order(weights, samples), *sums)
+    profiles = model.profiles * np.append(model.is_lineage, True)[:, None]
+    found = replace(Spillover(profiles, in_cell_order(weights, samples), *sums), homes=model.homes)
     return found, in_cell_order(shares, samples), bool(model.is_source.any())
 
 
@@ -113,6 +129,16 @@ def _fetch(sample: TypedCells, cells: np.ndarray) -> tuple[sparse.csr_matrix, np
     return take_counts(sample.counts, cells), sample.types[cells], sample.neighbor_shares(cells, _N_TOUCHING)
 
 
+def _measured_genes(
+    counts: sparse.csr_matrix, types: np.ndarray, unmeasured: np.ndarray, sizes: np.ndarray
+) -> np.ndarray:
+    """Whether all samples measured each gene. A sample that lacks a type, by `sizes`, is due none of its markers."""
+    sums = group_sums(counts, types, sizes.shape[1])
+    shares = smoothed(sums)
+    expresses = shares >= shares[_home_types(sums), np.arange(sums.shape[1])] / _ABSENT_RATIO
+    return ~np.any(unmeasured & ((sizes >= _FEWEST_IN_SAMPLE) @ expresses), axis=0)
+
+
 def _learn(
     counts: sparse.csr_matrix, types: np.ndarray, around: np.ndarray, is_measured: np.ndarray, threads: Threads
 ) -> _Model:
@@ -121,7 +147,8 @@ def _learn(
     is_lineage = _are_lineages(counts, types, sums)
     is_source = np.column_stack([are_distinct(sums) & is_lineage, np.ones(n_types, dtype=bool)]) & is_lineage[:, None]
     is_common = np.argsort(np.argsort(-around.sum(axis=0))) < _N_COMMON_TYPES
-    model = _Model(_profiles(np.vstack([sums, is_measured]), is_measured), is_source, is_common, is_lineage)
+    homes = _home_types(sums * is_lineage[:, None])
+    model = _Model(_profiles(np.vstack([sums, is_measured]), is_measured), is_source, is_common, is_lineage, homes)
     if not _follows_neighbors(counts, types, around, model):
         return model._replace(is_source=np.zeros_like(is_source))
 
@@ -136,21 +163,18 @@ def _learn(
         weights[cells] = mixture_weights(block, model.profiles, prior[cells], weights[cells], 1)
         sums = np.zeros(model.profiles.shape)
         for source in (types[cells], np.full(len(cells), n_types)):
-            own = block.data * own_chances(block, source, model.profiles, weights[cells])
+            own = block.data * own_chances(block, source, model.profiles, weights[cells], homes)
             sums += group_sums(with_entries(block, own), source, n_types + 1)
         return sums
 
-    # A gene cannot be foreign everywhere, so the lineage that has most of it keeps all of it in its profile.
-    at_home = np.eye(n_types, dtype=bool)[home_types(sums * is_lineage[:, None])].T
     for _ in range(_LEARNING_ROUNDS):
         own = reduce(np.add, threads.map(own_sums, runs))
-        own[:-1][at_home] = sums[at_home]
         own[-1] = np.minimum(own[-1], np.median(own[-1, is_measured]))  # even, but for genes that are rarer than that
         model = model._replace(profiles=_profiles(own, is_measured))
     return model
 
 
-def home_types(sums: np.ndarray) -> np.ndarray:
+def _home_types(sums: np.ndarray) -> np.ndarray:
     """For each gene, the type in which it surely has the largest share, from the types' summed counts."""
     totals = np.maximum(sums.sum(axis=1, keepdims=True), 1e-9)
     return np.argmax(np.maximum(np.sqrt(sums) - 1, 1e-3 * sums) ** 2 / totals, axis=0)
@@ -170,7 +194,6 @@ def _are_lineages(counts: sparse.csr_matrix, types: np.ndarray, sums: np.ndarray
     odds[np.arange(len(types)), types] = -np.inf
     votes = group_sums(np.eye(n_types)[odds.argmax(axis=1)], types, n_types)
     is_united = np.sum(votes * ~are_distinct(sums)[votes.argmax(axis=1)], axis=1) > _LEAST_UNITED * votes.sum(axis=1)
-    print((divergences - by_chance).round(3),(np.sum(votes * ~are_distinct(sums)[votes.argmax(axis=1)], axis=1)/votes.sum(1)).round(2))
     return is_united | (np.maximum(divergences - by_chance, by_chance / 4) > _LEAST_UNEXPLAINED)
 
 
@@ -236,7 +259,7 @@ def _unmix_sample(
         types = np.where(model.is_lineage[types], types, -1)
         prior = _prior(types, sample.neighbor_shares(cells, _N_TOUCHING), model)
         weights[cells] = own = mixture_weights(counts, model.profiles, prior, _start(prior), _CELL_ROUNDS)
-        chances, totals = own_chances(counts, types, model.profiles, own), row_totals(counts)
+        chances, totals = own_chances(counts, types, model.profiles, own, model.homes), row_totals(counts)
         kept = row_totals(without_foreign(counts, chances))
         shares[cells] = np.where(types >= 0, (totals - kept) / np.maximum(totals, 1e-9), np.nan)
         squares = counts.data**2 / np.repeat(totals, np.diff(counts.indptr))
@@ -249,10 +272,10 @@ def _unmix_sample(
 
 
 def own_counts(
-    counts: sparse.csr_matrix, types: np.ndarray, weights: np.ndarray, profiles: np.ndarray
+    counts: sparse.csr_matrix, types: np.ndarray, weights: np.ndarray, profiles: np.ndarray, homes: np.ndarray
 ) -> sparse.csr_matrix:
     """Some cells' counts without the molecules of other sources."""
-    return without_foreign(counts, own_chances(counts, types, profiles, weights))
+    return without_foreign(counts, own_chances(counts, types, profiles, weights, homes))
 
 
 def _add(first: list[np.ndarray], second: list[np.ndarray]) -> list[np.ndarray]:

@@ -13,7 +13,7 @@ from stmn._cell_types.cells import MOST_TYPES, take_counts, with_entries
 from stmn._cell_types.reference import Reference
 from stmn._compute import evenly_chosen, split_by_sample
 from stmn._input.cells.labels import read_labels
-from stmn._input.cells.segmentation import is_placeholder
+from stmn._input.cells.segmentation import is_placeholder, without_labels
 from stmn._input.checks.messages import first_few, warn
 from stmn._input.expression.matrix import take_cells
 from stmn._input.expression.normalization import scan_matrix, stored_log_base
@@ -100,7 +100,7 @@ def _read_types(reference: AnnData, key: str | None) -> tuple[np.ndarray, pd.Ind
         say(f"Left out the reference's cells labelled {first_few(names[is_unknown])}, which is no type.")
     if is_rare.any():
         warn(f"Left out the reference's types {first_few(names[is_rare])}, with under {_FEWEST_OF_A_TYPE} cells.")
-    return np.append(np.where(is_kept, np.cumsum(is_kept) - 1, -1), -1)[labels], names[is_kept]
+    return without_labels(labels, names, ~is_kept)
 
 
 def _as_counts(matrix: Any, cells: np.ndarray, log_base: float | None) -> sparse.csr_matrix | None:

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
     from anndata import AnnData
 
-_SUMS = [field.name for field in fields(Spillover) if field.name != "weights"]
+_SUMS = [field.name for field in fields(Spillover) if field.name not in ("weights", "homes")]
 
 
 @dataclass(frozen=True)

@@ -8,16 +8,18 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from stmn._cell_types.cells import TypedCells, take_counts
+from stmn._cell_types.cells import MOST_TYPES, TypedCells, take_counts
 from stmn._cell_types.own_genes import Verdict, count_weights, judge_genes
 from stmn._compute import Threads, in_cell_order, progress_bar, split_by_sample
 from stmn._compute.per_sample import LocalSamples
 from stmn._counts.normalization import size_factors
 from stmn._input.cells.labels import read_covariates, read_labels
+from stmn._input.cells.segmentation import is_on_grid, is_placeholder, without_labels
+from stmn._input.checks.messages import first_few, warn
 from stmn._input.tissue import read_layout
 from stmn._matrix.by_sample import rows_by_sample
 from stmn._model.types import Settings, Tissue
-from stmn._notes import Refusal
+from stmn._notes import Refusal, say
 from stmn._store.fingerprints import digest
 from stmn._study.fitting import fit_network
 
@@ -33,7 +35,6 @@ if TYPE_CHECKING:
 
 N_FITTED_GENES, FEWEST_FITTED_GENES = 300, 3
 TYPE_SETTINGS = Settings(store_obsp=False, spatial_mean=True)
-_MOST_TYPES = 500
 _MOST_CELLS_FOR_ONE_THREAD, _BYTES_OF_A_FIT = 8000, 10**8  # small fits gain more from running side by side
 
 
@@ -58,7 +59,10 @@ class Segmented:
         dataset, source = call.dataset, call.source
         if (asked := (cell_type_key, repr(source), call.n_jobs, call.client)) not in dataset.shared:
             types, names = read_labels(dataset.adata, cell_type_key, argument="cell_type_key", allow_missing=True)
-            if not 0 < len(names) <= min(_MOST_TYPES, len(types) / 2):
+            if (is_unknown := is_placeholder(names)).any() and not is_unknown.all():
+                say(f"The cells labelled {first_few(names[is_unknown])} are treated as having no type.")
+                types, names = without_labels(types, names, is_unknown)
+            if not 0 < len(names) <= min(MOST_TYPES, len(types) / 2):
                 msg = (
                     f"`cell_type_key`: `adata.obs[{cell_type_key!r}]` has {len(names):,} different labels for "
                     f"{len(types):,} cells. Name a column of cell types, or make one with `stmn.tl.cell_types`."
@@ -66,6 +70,12 @@ class Segmented:
                 raise Refusal(msg)
             expression = call.counts()
             coordinates, samples, _ = read_layout(dataset, source.spatial_key, source.library_key)
+            if is_on_grid(dataset.adata, coordinates, samples):
+                warn(
+                    "These look like spots or bins on a grid, and not segmented cells. Each holds several types, whose "
+                    "mixture passes for programs within its label. For them, use `stmn.tl.deconvolve`, and give its "
+                    "result to `stmn.tl.fit` as `covariates`."
+                )
             dataset.shared[asked] = cls(call, expression, cell_type_key, coordinates, samples, types, names)
         return dataset.shared[asked]
 
@@ -167,6 +177,9 @@ class Segmented:
         self, spillover: Spillover, cell_type: int, n_genes: int = N_FITTED_GENES, n_jobs: int | None = None
     ) -> tuple[TypeTissue, Fitted]:
         """Fit the model within one type, or raise a `Refusal` whose message is the reason."""
+        if spillover.is_mixture[cell_type]:
+            msg = "its cells are a mixture of the other types"
+            raise Refusal(msg)
         if (cell_type, n_genes) not in self.fits:
             own, rng = self.within(spillover, cell_type, n_genes), np.random.default_rng(0)
             n_jobs, name = n_jobs or self.expression.n_jobs, self.names[cell_type]

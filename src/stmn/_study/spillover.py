@@ -7,13 +7,15 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from stmn._cell_types.cells import take_counts
 from stmn._cell_types.own_genes import Verdict
-from stmn._cell_types.spillover import estimate_spillover, own_counts
+from stmn._cell_types.spillover import are_distinct, estimate_spillover, own_counts
 from stmn._compute import Threads, progress_bar, slices
 from stmn._compute.block_sizes import TASK_CELLS
+from stmn._input.cells.segmentation import is_placeholder
 from stmn._input.checks.messages import first_few, warn
 from stmn._input.expression.matrix import as_dask_array, take_genes
 from stmn._input.genes.choice import AUTO, masked_genes
@@ -27,6 +29,7 @@ from stmn._store.cell_types import (
     read_spillover,
     results_of_types,
     spillover_entries,
+    type_names,
 )
 from stmn._store.records import Result
 from stmn._study.segmented import FEWEST_FITTED_GENES, Segmented
@@ -36,6 +39,8 @@ if TYPE_CHECKING:
     from stmn._input.genes.choice import GeneChoice
     from stmn._study.call import Call
     from stmn._study.segmented import TypeTissue
+
+_MOST_GONE = 0.1  # of the cells may go with their types before their neighbours' molecules are a worry
 
 
 def stored_or_new(study: Segmented) -> tuple[Spillover, list[Result]]:
@@ -86,7 +91,6 @@ def within_type(
 
 def estimate(study: Segmented, key: str) -> tuple[Spillover, Result]:
     """The spill-over of these cells, and what to store of it under `key`."""
-    is_measured = study.expression.is_measured
     with (
         Threads(study.expression.n_jobs) as threads,
         progress_bar("Spill-over", total=3, show=study.call.progress) as bar,
@@ -94,10 +98,11 @@ def estimate(study: Segmented, key: str) -> tuple[Spillover, Result]:
         parts = study.parts(threads)
         bar.update()
         found, shares, has_sign = estimate_spillover(
-            parts, study.samples, study.coordinates, study.types, is_measured, threads
+            parts, study.samples, study.coordinates, study.types, study.expression.unmeasured(), threads
         )
         bar.update()
         layer = _own_layer(study, found, threads)
+    _warn_of_labels(study, found)
     if not has_sign:
         say("No type's markers turn up in the cells beside it, so no molecule is taken for spill-over.")
     record = {
@@ -117,15 +122,42 @@ def estimate(study: Segmented, key: str) -> tuple[Spillover, Result]:
     )
 
 
+def _warn_of_labels(study: Segmented, found: Spillover) -> None:
+    """Say where the labels keep spill-over from being seen."""
+    adata = study.call.adata
+    if len(mixtures := study.names[found.is_mixture]):
+        warn(
+            f"The cells labelled {first_few(mixtures, 20)} are a mixture of the other types, as doublets or leftovers "
+            "are. They are treated as having no type."
+        )
+    remedy = "Their molecules stay in the cells that were beside them, and look like those cells' own programs."
+    remedy += " Run this on the whole tissue, and choose a type afterwards with `cell_type=`."
+    sizes = pd.Series(np.bincount(study.types + 1)[1:], study.names)
+    for key in results_of_types(adata, SPILLOVER, study.cell_type_key)[:1]:
+        before = pd.Series(adata.uns[key]["types"]["n_cells"], type_names(adata, adata.uns[key]))
+        gone = before[~before.index.isin(study.names) & ~is_placeholder(before.index)]
+        # Types that were merged leave the others larger, and a part of the tissue leaves them smaller.
+        is_whole = np.allclose(before.groupby(level=0).sum().reindex(sizes.index), sizes, rtol=0.1)
+        if is_whole and gone.sum() > _MOST_GONE * before.sum():
+            warn(f"The types {first_few(gone.index, 20)} were cut out, so their spill-over cannot be seen. {remedy}")
+            return
+    if not are_distinct(found.counts[~found.is_mixture]).any():
+        warn(
+            f"The types {first_few(study.names)} are of one lineage, so no spill-over from neighbours can be seen. "
+            f"Were other types cut out? {remedy}"
+        )
+
+
 def _own_layer(study: Segmented, found: Spillover, threads: Threads) -> Any:
     """The counts without spill-over, for the genes of `adata`. A lazy matrix gives a lazy one."""
-    expression = study.expression
+    expression, homes = study.expression, found.homes
+    assert homes is not None
     columns = expression.genes.get_indexer(expression.adata.var_names) if expression.source.use_raw else slice(None)
     if (lazy := as_dask_array(expression.matrix)) is None:
 
         def of_cells(run: slice) -> sparse.csr_matrix:
             counts = take_counts(study.counts, np.arange(run.start, run.stop))
-            return own_counts(counts, study.types[run], found.weights[run], found.profiles)[:, columns]
+            return own_counts(counts, study.types[run], found.weights[run], found.profiles, homes)[:, columns]
 
         return sparse.vstack(list(threads.map(of_cells, slices(len(study.types), TASK_CELLS // 2))), format="csr")
 
@@ -137,7 +169,11 @@ def _own_layer(study: Segmented, found: Spillover, threads: Threads) -> Any:
         da.from_array(v, chunks=(lazy.chunks[0], -1)) for v in (study.types[:, None], factors[:, None], found.weights)
     ]
     of_chunk = partial(
-        _own_chunk, profiles=found.profiles, columns=columns, log_scale=None if scaling is None else scaling.log_scale
+        _own_chunk,
+        profiles=found.profiles,
+        homes=homes,
+        columns=columns,
+        log_scale=None if scaling is None else scaling.log_scale,
     )
     chunks, meta = (lazy.chunks[0], (expression.adata.n_vars,)), sparse.csr_matrix((0, 0), dtype=np.float32)
     return da.map_blocks(of_chunk, lazy, *by_cell, chunks=chunks, meta=meta, dtype=np.float32)
@@ -150,9 +186,10 @@ def _own_chunk(
     weights: np.ndarray,
     *,
     profiles: np.ndarray,
+    homes: np.ndarray,
     columns: np.ndarray | slice,
     log_scale: float | None,
 ) -> sparse.csr_matrix:
     scaling = None if log_scale is None else LogScaling(log_scale, factors[:, 0], rounds=True)
     rows = take_genes(chunk, np.arange(chunk.shape[1])).with_scaling(scaling)
-    return own_counts(take_counts(rows, np.arange(len(types))), types[:, 0], weights, profiles)[:, columns]
+    return own_counts(take_counts(rows, np.arange(len(types))), types[:, 0], weights, profiles, homes)[:, columns]

@@ -61,6 +61,9 @@ class Unlabeled:
         """
         factors = (pd.util.hash_array(self.var.index.to_numpy(dtype=object)) >> np.uint64(40)).astype(float)
         hashes, totals, lengths = self.map(_Hasher(factors))
+        if not np.isfinite(totals).all():
+            msg = "Some counts are infinite. Correct them, or remove those genes."
+            raise ValueError(msg)
         order = np.argsort(hashes, kind="stable")
         order = order[totals[order] >= min(_ENOUGH_MOLECULES, np.quantile(totals[totals > 0], 0.9) / 2 + 1e-9)]
         n_fitting = np.searchsorted(np.cumsum(lengths[order]), _LEARNING_ENTRIES)

@@ -12,6 +12,7 @@ from stmn._cell_types.lineages import marker_genes
 from stmn._cell_types.own_genes import FEWEST_CELLS, Verdict
 from stmn._docs import doc_params
 from stmn._input.checks.arguments import check_choice
+from stmn._input.container import read_column
 from stmn._input.dataset import unwrap
 from stmn._input.genes.symbols import to_symbols
 from stmn._keywords import NETWORKS_KEY
@@ -57,10 +58,12 @@ def composition(
     if key not in adata.obsm:
         msg = f"`adata.obsm[{key!r}]` has been removed. Run `stmn.tl.deconvolve` again."
         raise KeyError(msg)
-    shares = pd.DataFrame(adata.obsm[key]).rename_axis("spot")
+    stored, column = adata.obsm[key], f"{key}_explained"
+    shares = (stored if isinstance(stored, pd.DataFrame) else stored.to_memory()).rename_axis("spot")
     if [re.sub(r"[/\\]", "_", name) for name in names] == list(shares.columns):  # unless the user has renamed them
         shares = shares.set_axis(names, axis="columns")
-    return shares.assign(**{"(explained)": adata.obs.get(f"{key}_explained", np.nan)})
+    explained = read_column(adata, "obs", column, argument="key").to_numpy() if column in adata.obs.columns else np.nan
+    return shares.assign(**{"(explained)": explained})
 
 
 @doc_params
@@ -149,7 +152,7 @@ def cell_types(
             "cell_type": names,
             "n_cells": n_cells,
             "markers": [", ".join(genes[own]) for own in marker_genes(counts, n_cells)],
-            "spillover": 1 - own_counts.sum(axis=1) / np.maximum(counts.sum(axis=1), 1e-9),
+            "spillover": 1 - own_counts.sum(axis=1) / np.where(counts.any(axis=1), counts.sum(axis=1), np.nan),
             **dict(zip(("n_genes", "n_edges", "n_modules"), sizes.T, strict=True)),
             "left_out": reasons,
         }

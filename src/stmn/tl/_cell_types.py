@@ -172,7 +172,7 @@ def run_cell_types(
     types = pd.Categorical.from_codes(numbers[labels], make_index_unique(pd.Index(names, dtype=object)))
     named_from = None if known is None else "reference" if markers is None else "markers"
     unnamed = types.categories[kept >= len(given)]
-    if n_unlabeled := np.count_nonzero(labels < 0):
+    if n_unlabeled := int(np.sum(labels < 0)):
         say(f"Left {count(n_unlabeled, 'cell')} with no type: debris, too few molecules, or between two types.")
     if named_from and len(unnamed):
         warn(f"Nothing in `{named_from}` fits the types {first_few(unnamed, 20)}, so they are named by their markers.")

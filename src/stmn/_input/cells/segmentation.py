@@ -58,6 +58,11 @@ def is_placeholder(labels: Iterable[str]) -> np.ndarray:
     return np.array([bool(_PLACEHOLDER.fullmatch(re.sub(r"[\s_./?-]", "", own.lower()))) for own in labels], dtype=bool)
 
 
+def without_labels(labels: np.ndarray, names: pd.Index, is_dropped: np.ndarray) -> tuple[np.ndarray, pd.Index]:
+    """The cells' labels and their names, with -1 for the cells of the names that are dropped."""
+    return np.append(np.where(is_dropped, -1, np.cumsum(~is_dropped) - 1), -1)[labels], names[~is_dropped]
+
+
 def _gaps(positions: np.ndarray) -> np.ndarray:
     """The distance of some points to their nearest neighbours."""
     return KDTree(positions, balanced_tree=False).query(positions[:: len(positions) // _N_PROBES + 1], [2])[0]
