@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 import pandas as pd
 
-from stmn._cell_types.lineages import marker_genes
+from stmn._cell_types.lineages import N_MARKERS, marker_genes, smoothed
 from stmn._cell_types.own_genes import FEWEST_CELLS, Verdict
 from stmn._docs import doc_params
 from stmn._input.checks.arguments import check_choice
@@ -144,6 +144,7 @@ def cell_types(
     genes = to_symbols(adata, pd.Index(as_strings(record["genes"])), gene_symbols)
     counts, own_counts = np.asarray(record["counts"]), np.asarray(record["own_counts"])
     n_cells, sizes = np.asarray(record["types"]["n_cells"]), np.zeros((len(names), 3), dtype=np.int64)
+    markers = marker_genes(counts, n_cells) if record["format_version"] > 3 else _markers_of_format_3(own_counts)
     for position, own in record["networks"].items():
         found = edges(adata, fdr=fdr, cell_type=names[int(position)], networks_key=networks_key)
         sizes[int(position)] = len(own["genes"]), len(found), np.max(own["modules"]["labels"]) + 1
@@ -151,7 +152,7 @@ def cell_types(
         {
             "cell_type": names,
             "n_cells": n_cells,
-            "markers": [", ".join(genes[own]) for own in marker_genes(counts, n_cells)],
+            "markers": [", ".join(genes[own]) for own in markers],
             "spillover": 1 - own_counts.sum(axis=1) / np.where(counts.any(axis=1), counts.sum(axis=1), np.nan),
             **dict(zip(("n_genes", "n_edges", "n_modules"), sizes.T, strict=True)),
             "left_out": reasons,
@@ -197,3 +198,10 @@ def cell_type_genes(
             "left_out": [reasons[verdict] for verdict in verdicts],
         }
     )
+
+
+def _markers_of_format_3(sums: np.ndarray) -> list[np.ndarray]:
+    """The genes that set each type apart most, however faint, so that an old result keeps its table."""
+    profiles = smoothed(sums)
+    others = np.array([np.delete(profiles, own, axis=0).max(axis=0, initial=1e-12) for own in range(len(profiles))])
+    return list(np.argsort(-np.sqrt(profiles) * np.log(profiles / others), axis=1, kind="stable")[:, :N_MARKERS])
