@@ -1,20 +1,22 @@
-"""The cell types, their spill-over, and which genes are in their networks."""
+"""The cell types, their spill-over, which genes are in their networks, and their shares of spots."""
 
 from __future__ import annotations
 
+import re
 from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 import pandas as pd
 
-from stmn._cell_types.lineages import marker_genes
+from stmn._cell_types.lineages import N_MARKERS, marker_genes, smoothed
 from stmn._cell_types.own_genes import FEWEST_CELLS, Verdict
 from stmn._docs import doc_params
 from stmn._input.checks.arguments import check_choice
+from stmn._input.container import read_column
 from stmn._input.dataset import unwrap
 from stmn._input.genes.symbols import to_symbols
 from stmn._keywords import NETWORKS_KEY
-from stmn._kinds import NETWORKS, SPILLOVER
+from stmn._kinds import COMPOSITION, NETWORKS, SPILLOVER
 from stmn._store.cell_types import find_type, read_spillover, type_names
 from stmn._store.records import as_strings, read_record
 from stmn.get._edges import edges
@@ -30,6 +32,38 @@ _REASONS = {
     Verdict.RARE: f"it is seen in under {FEWEST_CELLS} cells of this type",
     Verdict.UNMEASURED: "some samples did not measure it",
 }
+
+
+@doc_params
+def composition(
+    adata: AnnData | SpatialData, *, key: str = "stmn_composition", table_key: str | None = None
+) -> pd.DataFrame:
+    """Each cell type's share of each spot's molecules.
+
+    Parameters
+    ----------
+    adata
+        Data after :func:`stmn.tl.deconvolve`.
+    key
+        The `key_added` of :func:`stmn.tl.deconvolve`.
+    $table_key
+
+    Returns
+    -------
+    A row for each spot, with a column for each type. The last column, `(explained)`, is the share of the spot's
+    molecules that the reference accounts for.
+    """
+    adata = unwrap(adata, table_key)
+    names = as_strings(read_record(adata, key, COMPOSITION)["types"])
+    if key not in adata.obsm:
+        msg = f"`adata.obsm[{key!r}]` has been removed. Run `stmn.tl.deconvolve` again."
+        raise KeyError(msg)
+    stored, column = adata.obsm[key], f"{key}_explained"
+    shares = (stored if isinstance(stored, pd.DataFrame) else stored.to_memory()).rename_axis("spot")
+    if [re.sub(r"[/\\]", "_", name) for name in names] == list(shares.columns):  # unless the user has renamed them
+        shares = shares.set_axis(names, axis="columns")
+    explained = read_column(adata, "obs", column, argument="key").to_numpy() if column in adata.obs.columns else np.nan
+    return shares.assign(**{"(explained)": explained})
 
 
 @doc_params
@@ -109,16 +143,17 @@ def cell_types(
     names, reasons = list(type_names(adata, record)), as_strings(record["types"]["reasons"])
     genes = to_symbols(adata, pd.Index(as_strings(record["genes"])), gene_symbols)
     counts, own_counts = np.asarray(record["counts"]), np.asarray(record["own_counts"])
-    sizes = np.zeros((len(names), 3), dtype=np.int64)
+    n_cells, sizes = np.asarray(record["types"]["n_cells"]), np.zeros((len(names), 3), dtype=np.int64)
+    markers = marker_genes(counts, n_cells) if record["format_version"] > 3 else _markers_of_format_3(own_counts)
     for position, own in record["networks"].items():
         found = edges(adata, fdr=fdr, cell_type=names[int(position)], networks_key=networks_key)
         sizes[int(position)] = len(own["genes"]), len(found), np.max(own["modules"]["labels"]) + 1
     return pd.DataFrame(
         {
             "cell_type": names,
-            "n_cells": np.asarray(record["types"]["n_cells"]),
-            "markers": [", ".join(genes[own]) for own in marker_genes(own_counts)],
-            "spillover": 1 - own_counts.sum(axis=1) / np.maximum(counts.sum(axis=1), 1e-9),
+            "n_cells": n_cells,
+            "markers": [", ".join(genes[own]) for own in markers],
+            "spillover": 1 - own_counts.sum(axis=1) / np.where(counts.any(axis=1), counts.sum(axis=1), np.nan),
             **dict(zip(("n_genes", "n_edges", "n_modules"), sizes.T, strict=True)),
             "left_out": reasons,
         }
@@ -163,3 +198,10 @@ def cell_type_genes(
             "left_out": [reasons[verdict] for verdict in verdicts],
         }
     )
+
+
+def _markers_of_format_3(sums: np.ndarray) -> list[np.ndarray]:
+    """The genes that set each type apart most, however faint, so that an old result keeps its table."""
+    profiles = smoothed(sums)
+    others = np.array([np.delete(profiles, own, axis=0).max(axis=0, initial=1e-12) for own in range(len(profiles))])
+    return list(np.argsort(-np.sqrt(profiles) * np.log(profiles / others), axis=1, kind="stable")[:, :N_MARKERS])
