@@ -14,6 +14,7 @@ TOOLS = [  # in an order in which they can be run
     *(stmn.tl.compare_networks, stmn.tl.compare_domains, stmn.tl.transfer_domains),
     *(
         stmn.tl.cell_types,
+        stmn.tl.deconvolve,
         stmn.tl.spillover,
         stmn.tl.cell_type_networks,
         stmn.tl.gene_programs,
@@ -47,6 +48,8 @@ def run(tool, adata, annotated=None, **options):
     defaults = {name: value for name, value in defaults.items() if takes(tool, name)}
     if tool is stmn.tl.transfer_domains:
         defaults |= {"reference": adata if annotated is None else annotated, "key_added": "transferred"}
+    if tool is stmn.tl.deconvolve:
+        defaults |= {"reference": study(), "reference_key": "kind"}
     return tool(adata, **defaults | options)
 
 

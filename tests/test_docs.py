@@ -34,7 +34,7 @@ def entries(record):
 def test_the_readmes_example_finds_the_types_and_writes_a_report(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     adata = run_examples("README.md", __name__="__main__")["adata"]
-    assert adjusted_rand_score(adata.obs["cell_type"], adata.obs["stmn_cell_type"]) > 0.9
+    assert adjusted_rand_score(adata.obs["cell_type"], adata.obs["stmn_cell_type"].cat.codes) > 0.9
     assert "Within cell types" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 

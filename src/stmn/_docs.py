@@ -32,6 +32,10 @@ _PARAMETERS = {
     "n_jobs": "How many threads to use. By default, every core. The result does not depend on it.",
     "panel_axes": "Axes for each panel, row by row, or one subplot to divide among them.",
     "progress": "Whether to show a progress bar. By default, one appears once the work has taken a few seconds.",
+    "reference": (
+        "Dissociated cells with labels, or the path of their `.h5ad`, `.zarr` or R file, and the column of its `obs`\n"
+        "with the types. It may be backed or log-normalised. Genes are matched by any column of `var` on either side."
+    ),
     "rng": "A seed or a generator.",
     "save": (
         "Where to write the figure. A path is used as it is, and a bare file name goes to Scanpy's `settings.figdir`.\n"
@@ -70,6 +74,7 @@ _HEADINGS = {
     "domains_key": "domain_key, key",
     "modules_key": "module_key, key",
     "panel_axes": "ax",
+    "reference": "reference, reference_key",
     "score_colors": "cmap, vmax",
     "style": "**style",
     "within_type": "cell_type, cell_type_key",

@@ -139,6 +139,11 @@ def _type_summary(types: pd.DataFrame) -> str:
 _DOMAINS = Table(
     "domains", "each cell's domain", lambda cells: count(cells.iloc[:, 1].nunique(), "domain"), rows="cells"
 )
+_NAMED_FROM = {
+    None: "by their marker genes",
+    "reference": "from a dissociated reference",
+    "markers": "from lists of marker genes",
+}
 _CELL_TYPES = Table("cell_types", "each cell's type", rows="cells")
 
 FIT = Kind(
@@ -179,9 +184,25 @@ CELL_TYPES = Kind(
     "stmn_cell_type",
     lambda params: (
         f"Cells were divided into {params['n_types']} types by a mixture model of their counts, and the types were "
-        "named by their marker genes."
+        f"named {_NAMED_FROM[params.get('named_from')]}. Cells whose type could not be told got no label."
     ),
     (_CELL_TYPES,),
+)
+COMPOSITION = Kind(
+    "deconvolve",
+    "stmn_composition",
+    lambda params: (
+        f"Each spot's counts were modelled as a mixture of the {params['n_types']} cell types of a dissociated "
+        "reference, with a factor and a background for each gene. The shares are of molecules, not of cells."
+    ),
+    (
+        Table(
+            "composition",
+            "each type's share of each spot",
+            lambda spots: f"the shares of {count(spots.shape[1] - 2, 'cell type')} in each spot",
+            rows="all",
+        ),
+    ),
 )
 SPILLOVER = Kind(
     "spillover",

@@ -13,7 +13,7 @@ from tests.calls import TOOLS, name_of, run, study, takes
 
 pytestmark = pytest.mark.filterwarnings("ignore:Few replicates")
 
-NEED_NO_POSITIONS = [stmn.tl.compare_domains, stmn.tl.compare_genes, stmn.tl.cell_types]
+NEED_NO_POSITIONS = [stmn.tl.compare_domains, stmn.tl.compare_genes, stmn.tl.cell_types, stmn.tl.deconvolve]
 WITHIN_TYPES = [tool for tool in TOOLS if takes(tool, "cell_type_key") and not takes(tool, "cell_type")]
 FIND_THEIR_INPUT = [
     tool for tool in TOOLS if takes(tool, "library_key") and tool not in NEED_NO_POSITIONS + WITHIN_TYPES

@@ -1,7 +1,7 @@
 """Stored results as tables and graphs."""
 
 from stmn.get._cell_correlation import cell_correlation
-from stmn.get._cell_types import cell_type_genes, cell_types, spillover
+from stmn.get._cell_types import cell_type_genes, cell_types, composition, spillover
 from stmn.get._coexpression import coexpression, partners
 from stmn.get._comparison_design import comparison_design
 from stmn.get._domain_difference import domain_difference
@@ -17,6 +17,7 @@ from stmn.get._neighbor_effects import neighbor_effects
 from stmn.get._network_difference import network_difference
 
 __all__ = [
+    "composition",
     "cell_correlation",
     "cell_type_genes",
     "cell_types",

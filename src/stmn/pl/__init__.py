@@ -1,5 +1,6 @@
 """Figures."""
 
+from stmn.pl._composition import composition
 from stmn.pl._distant_pairs import correlation_by_distance, distant_pairs
 from stmn.pl._domain_difference import domain_difference
 from stmn.pl._domain_selection import domain_selection
@@ -17,6 +18,7 @@ from stmn.pl._score_rows import gene_modules, programs
 from stmn.pl._trace import trace
 
 __all__ = [
+    "composition",
     "cell_type_networks",
     "correlation_by_distance",
     "distant_pairs",

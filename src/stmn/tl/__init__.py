@@ -7,6 +7,7 @@ from stmn.tl._coexpression import coexpression
 from stmn.tl._compare_domains import compare_domains
 from stmn.tl._compare_genes import compare_genes
 from stmn.tl._compare_networks import compare_networks
+from stmn.tl._deconvolve import deconvolve
 from stmn.tl._fit import fit
 from stmn.tl._gene_modules import gene_modules
 from stmn.tl._gene_programs import gene_programs
@@ -17,6 +18,7 @@ from stmn.tl._spillover import spillover
 from stmn.tl._transfer_domains import transfer_domains
 
 __all__ = [
+    "deconvolve",
     "analyze",
     "cell_type_networks",
     "cell_types",

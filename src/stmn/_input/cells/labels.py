@@ -106,6 +106,9 @@ def read_covariates(
             _refuse_missing(adata, ~(np.abs(table.to_numpy()) <= MAX_MAGNITUDE).all(axis=1), key, "covariates")
             blocks.append(table.to_numpy())
             names.extend(f"{key}={column}" for column in table.columns)
+            if (blocks[-1] >= 0).all() and np.allclose(blocks[-1].sum(axis=1), 1, atol=1e-3):
+                blocks.append(np.sqrt(blocks[-1]))  # the logarithm of a marker is not straight in its type's share
+                names.extend(f"{key}=root of {column}" for column in table.columns)
             continue
         column = read_column(adata, "obs", key, argument="covariates").infer_objects()
         if pd.api.types.is_any_real_numeric_dtype(column.dtype) or pd.api.types.is_bool_dtype(column.dtype):
