@@ -146,3 +146,60 @@ def test_a_rerun_with_other_types_writes_only_those(analysed, tmp_path):
     assert (run := CliRunner().invoke(main, arguments)).exit_code == 0, run.output
     assert set(pd.read_csv(tmp_path / "out" / "cell_types.csv")["group"]) == set(analysed.obs["subtype"])
     assert {"cell_type_summary.csv", "neighbor_effects.csv"}.isdisjoint(path.name for path in tmp_path.glob("out/*"))
+
+
+def run_command(adata, folder, *flags):
+    adata.write_h5ad(folder / "in.h5ad")
+    run = CliRunner().invoke(main, ["run", str(folder / "in.h5ad"), "-o", str(folder / "out"), *map(str, flags)])
+    assert run.exit_code == 0, run.output
+    return ad.read_h5ad(folder / "out" / "result.h5ad")
+
+
+@pytest.mark.parametrize("axis", [["cell_type=type_2"], ["cell_type", "type_2"]])
+def test_the_command_takes_the_border_of_a_label(tmp_path, axis):
+    result = run_command(cells(), tmp_path, "--along", *axis, "--cell-type-key", "cell_type", "--n-domains", 2)
+    assert ((result.obs["stmn_distance"] < 0) == (result.obs["cell_type"] == "type_2")).all()
+    assert list(pd.read_csv(tmp_path / "out" / "gradients.csv"))[:3] == ["cell_type", "gene", "effect"]
+
+
+def test_a_domain_that_was_not_found_costs_only_the_gradients():
+    adata = cells()
+    stmn.tl.analyze(adata, along=("stmn_domain", ["7"]), n_domains=2)
+    assert "stmn_gene_programs" in adata.uns
+    assert any("gradients was left out" in sentence for sentence in adata.uns["stmn_left_out"])
+
+
+def test_the_command_names_types_from_markers_and_programs_from_gene_sets(tmp_path):
+    adata = cells(1200)
+    rows = [f"{name},gene_{first + gene}" for name, first in [("Alpha", 1), ("Beta", 21)] for gene in range(10, 20)]
+    (tmp_path / "markers.csv").write_text("\n".join(["cell_type,gene", *rows]))
+    (tmp_path / "sets.gmt").write_text("\t".join(["planted", "", *adata.var_names[:10]]) + "\n")
+    result = run_command(adata, tmp_path, "--markers", tmp_path / "markers.csv", "--gene-sets", tmp_path / "sets.gmt")
+    names = adata.obs["cell_type"].map({"type_1": "Alpha", "type_2": "Beta"}).astype(str)
+    assert (result.obs["stmn_cell_type"].astype(str) == names).mean() > 0.9
+    assert "planted" in set(pd.read_csv(tmp_path / "out" / "gene_programs.csv")["gene_set"])
+
+
+def test_spots_are_deconvolved_before_the_fit_that_takes_their_shares(tmp_path):
+    reference = cells(4000, spillover=0)
+    places = pd.DataFrame(reference.obsm["spatial"]).rank(pct=True).mul(15.99).astype(int)
+    sums = reference.to_df().groupby([places[0].to_numpy(), places[1].to_numpy()]).sum()
+    spots = ad.AnnData(sums.to_numpy(), var=reference.var, obsm={"spatial": np.array(sums.index.tolist(), dtype=float)})
+    reference.write_h5ad(tmp_path / "reference.h5ad")
+    flags = "--cell-reference", tmp_path / "reference.h5ad", "--cell-reference-key", "cell_type"
+    result = run_command(spots, tmp_path, *flags, "--covariates", "stmn_composition")
+    assert list(result.obsm["stmn_composition"]) == ["type_1", "type_2"]
+    assert len(result.uns["stmn"]["covariates"]["names"]) >= 2
+    assert len(pd.read_csv(tmp_path / "out" / "composition.csv")) == spots.n_obs
+
+
+@pytest.mark.parametrize("design", [["--groupby", "age", "--trend"], ["--groupby", "condition"]])
+def test_the_command_compares_genes_and_the_types_shares(tmp_path, design):
+    adata = study()
+    adata.obs["age"] = 10.0 * adata.obs["sample"].cat.codes + 5
+    counts = adata.X.toarray()
+    counts[:, -1] = np.random.default_rng(0).poisson(adata.obs["age"] / 5 * counts.sum(axis=1) / 200)
+    adata.X = sparse.csr_matrix(counts)
+    run_command(adata, tmp_path, "--cell-type-key", "cell_type", "--n-domains", 2, *design)
+    assert adata.var_names[-1] in set(pd.read_csv(tmp_path / "out" / "gene_difference.csv")["gene"])
+    assert set(pd.read_csv(tmp_path / "out" / "cell_type_difference.csv")["domain"]) == {"type_1", "type_2"}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -29,13 +30,23 @@ def _column(flag: str, description: str, **settings: Any) -> Callable[..., Any]:
     return click.option(flag, metavar="COLUMN", help=description, **settings)
 
 
+class _Run(click.Command):
+    """Also takes `--along COLUMN LABEL`. Click has no option with one value or two."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        for place in reversed(range(len(args) - 2)):
+            if args[place] == "--along" and not args[place + 2].startswith("-") and not os.path.exists(args[place + 2]):
+                args.insert(place + 2, "--along")
+        return super().parse_args(ctx, args)
+
+
 @click.group(name="stmn", context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
 @click.version_option(package_name="stmn", prog_name="stmn")
 def main() -> None:
     """Gene programs, networks and domains for spatial transcriptomics, in a report that opens in any browser."""
 
 
-@main.command(short_help="Analyse your tissue, and write a report and tables.")
+@main.command(cls=_Run, short_help="Analyse your tissue, and write a report and tables.")
 @click.argument("inputs", metavar="INPUT...", nargs=-1, type=_PATH)
 @_output(required=True)
 @click.option(
@@ -58,6 +69,20 @@ def main() -> None:
     metavar="FILE",
     type=_FILE,
     help="A table of the cells' ids and types. --cell-type-key chooses among its columns.",
+)
+@click.option(
+    "--cell-reference",
+    metavar="FILE",
+    type=_PATH,
+    help="Dissociated cells with labels, as .h5ad, .zarr or an R object. They name the types, or deconvolve spots.",
+)
+@_column("--cell-reference-key", "The reference's column of labels.")
+@click.option("--markers", metavar="FILE", type=_FILE, help="A table of each type's marker genes, to name the types.")
+@click.option(
+    "--along",
+    metavar="COLUMN[=LABEL]",
+    multiple=True,
+    help="Test gradients along a numeric column, or from the border of a label. Repeat it for more labels.",
 )
 @click.option("--gene-sets", metavar="FILE", type=_FILE, help="A GMT file whose sets name the programs.")
 @_overwrite

@@ -1,5 +1,6 @@
 """One run, from its inputs to its summary."""
 
+import re
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ from stmn._cli.outputs import CONTENTS, check_inputs_are_safe, staged, write_h5a
 from stmn._cli.tables import result_tables, write_csv
 from stmn._notes import count
 from stmn.io._anndata import make_writable
+from stmn.io._markers import read_markers
 
 
 def run_inputs(inputs: tuple[Path, ...], sheet: Path | None, console: Console, **flags: Any) -> None:
@@ -30,12 +32,24 @@ def run_inputs(inputs: tuple[Path, ...], sheet: Path | None, console: Console, *
         flags["cell_type_key"] = "given_cell_type"
     stmn.pp.clean(adata, layer=flags["layer"], log1p=flags.pop("log1p"))
     make_writable(adata)
+    flags["markers"] = flags["markers"] and read_markers(flags["markers"])
+    flags["along"] = _axis(adata, flags["along"], "given_cell_type" if types else None)
     if "original_id" in adata.obs and (len(inputs) != 1 or inputs[0].suffix not in (".h5ad", ".zarr")):
         flags["library_key"] = None  # it has gone into the names of the joined samples
     if sheet and flags["groupby"] is None and "condition" in adata.obs and adata.obs["condition"].nunique() > 1:
         flags["groupby"] = "condition"
     flags["title"] = flags["title"] or ", ".join(path.resolve().stem for path in ([sheet] if sheet else inputs[:3]))
     _run(adata, console, **flags)
+
+
+def _axis(adata: ad.AnnData, words: tuple[str, ...], given_types: str | None) -> Any:
+    """The argument `along`, from a column and any labels. Each label may have the column and `=` or `:` before it."""
+    if not words:
+        return None
+    column = words[0] if words[0] in adata.obs else re.split("[=:]", words[0])[0]
+    labels = [re.sub(f"^{re.escape(column)}[=:]", "", word) for word in words[words[0] == column :]]
+    column = given_types if given_types and column == "cell_type" else column
+    return (column, labels) if labels else column
 
 
 def run_demo(console: Console, **flags: Any) -> None:

@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import warnings
-from functools import partial
 from typing import TYPE_CHECKING, Any, Literal
 
 from stmn._compute.per_sample import are_one_sided
-from stmn._counts.normalization import WITH_COUNTS
 from stmn._docs import doc_params
+from stmn._input.cells.axis import Along
 from stmn._input.cells.design import Grouping, are_conditions, read_categories
 from stmn._input.cells.labels import read_labels, read_samples
 from stmn._input.cells.segmentation import why_not_cells
@@ -20,10 +19,12 @@ from stmn._input.container import duplicate, read_column
 from stmn._input.dataset import Dataset, open_dataset
 from stmn._input.genes.choice import AUTO, SPATIALLY_VARIABLE
 from stmn._input.genes.gene_sets import as_table
-from stmn._kinds import CELL_TYPES, COEXPRESSION, COMPARISON, DOMAINS, FIT, KINDS, TYPE_COMPARISON_KEY
+from stmn._input.tissue import read_layout
+from stmn._kinds import CELL_TYPES, COEXPRESSION, COMPARISON, COMPOSITION, DOMAINS, FIT, KINDS, TYPE_COMPARISON_KEY
 from stmn._notes import Refusal, say
 from stmn._store.history import LEFT_OUT, add_sentences
 from stmn._store.records import check_writable, remove_result, result_kinds
+from stmn._store.slots import write_slots
 from stmn._study.call import Call
 from stmn.pp._spatially_variable_genes import mark_variable_genes
 from stmn.tl._cell_type_networks import run_cell_type_networks
@@ -32,15 +33,18 @@ from stmn.tl._coexpression import run_coexpression
 from stmn.tl._compare_domains import run_compare_domains
 from stmn.tl._compare_genes import run_compare_genes
 from stmn.tl._compare_networks import run_compare_networks
+from stmn.tl._deconvolve import run_deconvolve
 from stmn.tl._fit import run_fit
 from stmn.tl._gene_modules import run_gene_modules
 from stmn.tl._gene_programs import run_gene_programs
+from stmn.tl._gradients import run_gradients
 from stmn.tl._neighbor_effects import run_neighbor_effects
 from stmn.tl._spectral_domains import DomainRequest, run_spectral_domains
 from stmn.tl._spillover import run_spillover
 
 if TYPE_CHECKING:
-    from collections.abc import Callable, Sequence
+    from collections.abc import Callable, Collection, Mapping, Sequence
+    from os import PathLike
 
     from anndata import AnnData
     from distributed import Client
@@ -81,12 +85,17 @@ def analyze(
     trend: bool = False,
     interaction: str | None = None,
     gene_sets: GeneSets | None = None,
+    cell_reference: AnnData | str | PathLike[str] | None = None,
+    cell_reference_key: str | None = None,
+    markers: Mapping[str, Collection[str]] | None = None,
+    along: str | tuple[str, str | Sequence[str]] | None = None,
 ) -> AnnData | None:
     """Run every step that suits the data, as `stmn run` does, and say why any was left out.
 
-    The steps are the fit, the domains, co-expression if there are more genes than were fitted, and the modules. For
-    counts in segmented cells, the cell types, spill-over, the types' networks and the effects of neighbours follow.
-    With `groupby`, the networks are compared, and if the groups are conditions, so are the domains and the genes.
+    Segmented cells get types, and spots get their types' shares if there is a reference. Then come the fit, the
+    domains, co-expression if there are more genes than were fitted, the modules and the gene programs. Within types,
+    the networks and the effects of neighbours follow. `along` adds gradients. With `groupby`, the networks are
+    compared, and if the groups are conditions, so are the genes, the programs and the shares of domains and types.
 
     Parameters
     ----------
@@ -95,14 +104,21 @@ def analyze(
     library_key
         The column of `obs` that names each cell's sample. By default, one with a usual name, such as `sample`. `[]`
         takes all cells as one sample.
-    groupby, reference, replicate_key, trend, interaction
+    groupby, reference, trend, interaction
         The groups to compare, as in :func:`stmn.tl.compare_genes`.
+    replicate_key
+        The column of `obs` with each cell's patient or animal. These are the replicates of every test across samples.
     cell_type_key
         The column of `obs` with each cell's type. By default, :func:`stmn.tl.cell_types` finds them.
     covariates, mask_var, n_iter, layer, values, depth_key, gene_symbols, spatial_key
         As in :func:`stmn.tl.fit`. Every step that can use one of these does.
     n_domains, guide, shared_across
         As in :func:`stmn.tl.spectral_domains`. By default, the domains are shared across any conditions.
+    cell_reference, cell_reference_key, markers
+        A dissociated reference with its column of labels, or lists of marker genes, to name the types as in
+        :func:`stmn.tl.cell_types`. For spots, the reference goes to :func:`stmn.tl.deconvolve`.
+    along
+        The axis of :func:`stmn.tl.gradients`. It may name the domains or the types that this call finds.
     gene_sets
         To name the programs, as in :func:`stmn.get.gene_programs`.
     n_top_genes
@@ -138,75 +154,104 @@ def analyze(
         say(f"Took the {adata.obs[library_key].nunique()} samples from the column '{library_key}' (`library_key`).")
     groupby, replicate_key = _column(adata, groupby, "groupby"), _column(adata, replicate_key, "replicate_key")
     cell_type_key, guide = _column(adata, cell_type_key, "cell_type_key"), _column(adata, guide, "guide")
+    interaction, shared_across = (
+        _column(adata, interaction, "interaction"),
+        _column(adata, shared_across, "shared_across"),
+    )
+    tables = [*adata.obsm, *([] if cell_reference is None else [COMPOSITION.key])]
     names = [covariates] if isinstance(covariates, str) else covariates or []
+    names = [name if name in tables else _column(adata, name, "covariates") for name in names]
     call = Call(dataset, n_jobs=n_jobs, client=client, progress=progress).afresh(
         layer=layer,
         spatial_key=spatial_key,
         library_key=library_key or [],
-        covariates=[name if name in adata.obsm else _column(adata, name, "covariates") for name in names],
+        covariates=names,
         values=values,
         depth_key=depth_key,
     )
     samples, _ = read_samples(adata, call.source.library_key)
-    interaction = _column(adata, interaction, "interaction")
     if groupby is None and (reference or trend or interaction):
-        msg = (
-            "`reference`, `trend` and `interaction` need groups to compare. Give `groupby`, or conditions in the sheet."
-        )
+        msg = "`reference`, `trend` and `interaction` need groups to compare. Give `groupby`, or a sheet's conditions."
         raise ValueError(msg)
     adjusted = [name for name in call.source.covariates if name in adata.obs.columns]
     grouping = groupby and Grouping(groupby, replicate_key, reference, None, adjusted, trend, interaction, True)
     has_conditions = bool(grouping and are_conditions(adata, grouping, samples))
-    shared_across = _column(adata, shared_across, "shared_across") or (
-        groupby if has_conditions and not trend else None
-    )
-    domains = DomainRequest.read(adata, n_domains, shared_across, guide)
+    conditions = groupby if has_conditions and not trend else None
+    domains = DomainRequest.read(adata, n_domains, shared_across or conditions, guide)
     settings = read_settings(n_iter=n_iter, spatial_mean=values != "as_is")
     check_positive("resolution", resolution)
     check_count("n_top_genes", 2 if n_top_genes is None else n_top_genes, least=2, most=MAX_GENES)
     gene_sets = None if gene_sets is None else as_table(gene_sets)
+    if cell_reference is None and cell_reference_key is not None:
+        msg = "`cell_reference_key` names a column of the reference. Give `cell_reference` too."
+        raise ValueError(msg)
+    if along is not None and not _is_found_later(along):
+        Along.read(adata, along)
     check_writable(adata, FIT.key, FIT)
 
     earlier = {key: adata.uns[key] for key in result_kinds(adata)}
     with dataset.undoing_on_error():
+        if LEFT_OUT in adata.uns:
+            write_slots(dataset, {}, remove=[f"uns/{LEFT_OUT}"])
+        types = _find_types(call, cell_type_key, gene_symbols, cell_reference, cell_reference_key, markers)
+        if types and conditions and cell_type_key is None:
+            _warn_if_types_follow_conditions(adata, types, conditions)
         if n_top_genes is not None:
             say("Choosing genes", is_step=True)
             mark_variable_genes(call, n_top_genes)
         elif mask_var is None and SPATIALLY_VARIABLE in adata.var.columns:
             say(f"Fitting the genes that the column '{SPATIALLY_VARIABLE}' marks already. `n_top_genes` chooses anew.")
         _step(call, "Fitting the model", run_fit, settings, mask_var or AUTO, gene_symbols, rng)
-        adata.uns.pop(LEFT_OUT, None)
         _step(call, "Finding domains", run_spectral_domains, domains)
         if adata.n_vars > len(adata.uns[FIT.key]["genes"]):
             _optional_step(call, "Finding co-expression among all genes", run_coexpression, rng)
         use = "coexpression" if COEXPRESSION.key in adata.uns else "fit"
         _step(call, "Finding gene modules", run_gene_modules, use, resolution, rng)
 
-        if types := _find_types(call, cell_type_key, gene_symbols):
+        study = {"replicate_key": replicate_key, "groupby": None if interaction else conditions}
+        if types:
             _optional_step(call, "Estimating spill-over", run_spillover, types)
         _optional_step(call, "Finding gene programs", run_gene_programs, types, replicate_key, gene_sets, gene_symbols)
         if types and _optional_step(call, "Fitting each cell type", run_cell_type_networks, types, resolution, rng):
-            _optional_step(call, "Testing effects of neighbours", run_neighbor_effects, types)
+            _optional_step(call, "Testing effects of neighbours", run_neighbor_effects, types, **study)
+        if along is not None:
+            _optional_step(call, "Testing gradients", _run_gradients, along, types, **study)
         dataset.shared.clear()
-        if groupby and types and has_conditions and not trend and cell_type_key is None:
-            _warn_if_types_follow_conditions(adata, types, groupby)
         if grouping:
             _compare(call, grouping, types, rng, has_conditions=has_conditions)
         _review_earlier(dataset, earlier)
     return adata if copy else None
 
 
-def _find_types(call: Call, key: str | None, gene_symbols: str | None) -> str | None:
-    """The column of types, given or found, if these are counts in segmented cells of several types."""
-    adata, expression = call.adata, call.expression()
-    coordinates = call.dataset.coordinates(call.source.spatial_key)
-    reason = why_not_cells(adata, coordinates, expression.samples, has_types=key is not None)
-    if reason is None and adata.uns[FIT.key]["normalization"]["values"] not in WITH_COUNTS:
+def _find_types(
+    call: Call,
+    key: str | None,
+    gene_symbols: str | None,
+    reference: AnnData | str | PathLike[str] | None,
+    reference_key: str | None,
+    markers: Mapping[str, Collection[str]] | None,
+) -> str | None:
+    """The column of types, given or found, if these are counts in segmented cells of several types.
+
+    Spots are deconvolved instead. This comes first, so that a mistake in the reference shows at once.
+    """
+    adata = call.adata
+    coordinates, samples, _ = read_layout(call.dataset, call.source.spatial_key, call.source.library_key)
+    reason = why_not_cells(adata, coordinates, samples, has_types=key is not None)
+    if reason and reference is not None:
+        _optional_step(call, "Finding the types in each spot", run_deconvolve, reference, reference_key, gene_symbols)
+    elif reason and markers is not None:
+        _leave_out(adata, "The markers were not used: the types in a spot need a `cell_reference`.")
+    elif key is not None and (reference is not None or markers is not None):
+        _leave_out(adata, "The types were not named anew, since `cell_type_key` gives them.")
+    if reason is None and not call.expression().normalization.has_counts:
         reason = "the values are not counts of molecules"
     if reason is None and key is None:
+        known = {"reference": reference, "reference_key": reference_key, "markers": markers}
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "The cells do not fall")
-            key = CELL_TYPES.key if _optional_step(call, "Finding cell types", run_cell_types, gene_symbols) else None
+            if _optional_step(call, "Finding cell types", run_cell_types, gene_symbols, **known):
+                key = CELL_TYPES.key
     if reason or key is None or len(read_labels(adata, key, argument="cell_type_key", allow_missing=True)[1]) < 2:
         reason = reason or "the cells do not fall into distinct types"
         _leave_out(adata, f"The work within cell types was left out: {reason}.")
@@ -214,54 +259,61 @@ def _find_types(call: Call, key: str | None, gene_symbols: str | None) -> str | 
     return key
 
 
+def _is_found_later(along: Any) -> bool:
+    return isinstance(along, tuple | list) and len(along) == 2 and along[0] in (DOMAINS.key, CELL_TYPES.key)
+
+
+def _run_gradients(call: Call, along: Any, cell_type_key: str | None, **study: Any) -> list[Result]:
+    """Nobody can know beforehand which domains or types will be found, so a wrong label costs only this step."""
+    try:
+        Along.read(call.adata, along)
+    except KeyError as error:
+        raise Refusal(error.args[0]) from None
+    return run_gradients(call, along, cell_type_key, **study)
+
+
 def _compare(call: Call, grouping: Grouping, cell_type_key: str | None, rng: int, *, has_conditions: bool) -> None:
     """The groups of one tissue have no replicates, unless they lie in pieces, as in a tissue microarray."""
-    is_plain = not grouping.trend and grouping.interaction is None
-    is_compared = is_plain and _optional_step(call, "Comparing networks", run_compare_networks, grouping, rng, {})
-    if not is_plain:
+    if grouping.trend or grouping.interaction is not None:
+        has_conditions = True
         _leave_out(call.adata, "The networks were not compared: they take no trend and no interaction.")
-    if (
-        has_conditions
-        or not is_plain
-        or (is_compared and min(call.adata.uns[COMPARISON.key]["groups"]["n_replicates"]) > 1)
-    ):
-        _optional_step(call, "Comparing domains", run_compare_domains, grouping, rng)
-        if cell_type_key and cell_type_key != grouping.groupby:
-            of_types = partial(run_compare_domains, labels=cell_type_key, key=TYPE_COMPARISON_KEY)
-            _optional_step(call, "Comparing the types' shares", of_types, grouping, rng)
-        within = [name for name in dict.fromkeys([None, DOMAINS.key, cell_type_key]) if name != grouping.groupby]
-        _optional_step(call, "Comparing genes", run_compare_genes, grouping, within)
-    else:
+    elif _optional_step(call, "Comparing networks", run_compare_networks, grouping, rng, {}):
+        has_conditions |= min(call.adata.uns[COMPARISON.key]["groups"]["n_replicates"]) > 1
+    if not has_conditions:
         reason = "the groups share one tissue, so there are no replicates"
         _leave_out(call.adata, f"Genes and domains were not compared: {reason}.")
+        return
+    _optional_step(call, "Comparing domains", run_compare_domains, grouping, rng)
+    if cell_type_key and cell_type_key != grouping.groupby:
+        of_types = {"labels": cell_type_key, "key": TYPE_COMPARISON_KEY}
+        _optional_step(call, "Comparing the types' shares", run_compare_domains, grouping, rng, **of_types)
+    within = [name for name in dict.fromkeys([None, DOMAINS.key, cell_type_key]) if name != grouping.groupby]
+    _optional_step(call, "Comparing genes", run_compare_genes, grouping, within)
 
 
 def _review_earlier(dataset: Dataset, earlier: dict[str, Any]) -> None:
     """Remove what an earlier analysis found within types and this one did not repeat. Say what else was kept."""
     uns = dataset.adata.uns
-    for kind in KINDS.values():
-        if (
-            kind.key in earlier
-            and uns.get(kind.key) is earlier[kind.key]
-            and "cell_type_key" in uns[kind.key]["params"]
-        ):
-            remove_result(dataset, kind.key)
-    if TYPE_COMPARISON_KEY in earlier and uns.get(TYPE_COMPARISON_KEY) is earlier[TYPE_COMPARISON_KEY]:
-        remove_result(dataset, TYPE_COMPARISON_KEY)
+    for key in (*(kind.key for kind in KINDS.values()), TYPE_COMPARISON_KEY):
+        is_earlier = key in earlier and uns.get(key) is earlier[key]
+        if is_earlier and (key == TYPE_COMPARISON_KEY or "cell_type_key" in uns[key]["params"]):
+            remove_result(dataset, key)
     if kept := [key for key, record in earlier.items() if uns.get(key) is record]:
         say(f"Kept the results of an earlier analysis that this one did not repeat: {first_few(kept, 20)}.")
 
 
 @recording_warnings()
-def _step(call: Call, description: str, run: Callable[..., list[Result]], *arguments: Any) -> None:
+def _step(call: Call, description: str, run: Callable[..., list[Result]], *arguments: Any, **keywords: Any) -> None:
     say(description, is_step=True)
-    call.store(run(call, *arguments))
+    call.store(run(call, *arguments, **keywords))
 
 
-def _optional_step(call: Call, description: str, run: Callable[..., list[Result]], *arguments: Any) -> bool:
+def _optional_step(
+    call: Call, description: str, run: Callable[..., list[Result]], *arguments: Any, **keywords: Any
+) -> bool:
     """Whether the data could support the step. Its refusal does not cost the user the other results."""
     try:
-        _step(call, description, run, *arguments)
+        _step(call, description, run, *arguments, **keywords)
     except Refusal as refusal:
         warn(sentence := f"{description} was left out. {refusal}")
         add_sentences(call.adata, LEFT_OUT, [sentence])
