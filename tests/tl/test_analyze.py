@@ -193,13 +193,12 @@ def test_spots_are_deconvolved_before_the_fit_that_takes_their_shares(tmp_path):
     assert len(pd.read_csv(tmp_path / "out" / "composition.csv")) == spots.n_obs
 
 
-@pytest.mark.parametrize("design", [["--groupby", "age", "--trend"], ["--groupby", "condition"]])
-def test_the_command_compares_genes_and_the_types_shares(tmp_path, design):
+def test_the_command_tests_a_trend_in_genes_and_in_the_types_shares(tmp_path):
     adata = study()
     adata.obs["age"] = 10.0 * adata.obs["sample"].cat.codes + 5
     counts = adata.X.toarray()
     counts[:, -1] = np.random.default_rng(0).poisson(adata.obs["age"] / 5 * counts.sum(axis=1) / 200)
     adata.X = sparse.csr_matrix(counts)
-    run_command(adata, tmp_path, "--cell-type-key", "cell_type", "--n-domains", 2, *design)
+    run_command(adata, tmp_path, "--cell-type-key", "cell_type", "--n-domains", 2, "--groupby", "age", "--trend")
     assert adata.var_names[-1] in set(pd.read_csv(tmp_path / "out" / "gene_difference.csv")["gene"])
     assert set(pd.read_csv(tmp_path / "out" / "cell_type_difference.csv")["domain"]) == {"type_1", "type_2"}

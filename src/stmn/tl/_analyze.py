@@ -191,8 +191,7 @@ def analyze(
 
     earlier = {key: adata.uns[key] for key in result_kinds(adata)}
     with dataset.undoing_on_error():
-        if LEFT_OUT in adata.uns:
-            write_slots(dataset, {}, remove=[f"uns/{LEFT_OUT}"])
+        write_slots(dataset, {}, remove=[f"uns/{LEFT_OUT}"])
         types = _find_types(call, cell_type_key, gene_symbols, cell_reference, cell_reference_key, markers)
         if types and conditions and cell_type_key is None:
             _warn_if_types_follow_conditions(adata, types, conditions)
