@@ -1,4 +1,4 @@
-"""Gene co-expression networks and spatial domains from one Bayesian matrix-normal model."""
+"""Gene programs, cell types, co-expression networks and domains for spatial transcriptomics."""
 
 from importlib import import_module
 from importlib.metadata import version

@@ -123,7 +123,10 @@ def _domain_methods(params: Mapping[str, Any]) -> str:
         if params["method"] == "laplacian"
         else f"by clustering the spatially smoothed scores of {params['n_components']} patterns of genes"
     )
-    how += f", with labels shared across {params['shared_across']}" if params.get("shared_across") else ""
+    shared = params.get("shared_across") or []
+    how += (
+        f", with labels shared across {shared if isinstance(shared, str) else ' and '.join(shared)}" if shared else ""
+    )
     how += f", guided by the cells marked in '{params['guide']}'" if params.get("guide") else ""
     return (
         f"The tissue was divided into {params['n_domains']} spatial domains {how}. Marker genes were ranked by "

@@ -32,6 +32,8 @@ def test_the_demo_finds_the_bands_of_types_and_is_not_overwritten(command, tmp_p
     assert "Warning" not in run.output
     adata = ad.read_h5ad(tmp_path / "result.h5ad")
     assert adjusted_rand_score(adata.obs["cell_type"], pd.read_csv(tmp_path / "domains.csv")["group"]) > 0.4
+    planted = pd.DataFrame(adata.uns["truth"]["effects"])[["cell_type", "neighbor", "gene"]]
+    assert len(planted.merge(pd.read_csv(tmp_path / "neighbor_effects.csv"))) == len(planted) == 6
     edges, modules = (pd.read_csv(tmp_path / name) for name in ("edges.csv", "modules.csv"))
     pd.testing.assert_frame_equal(edges, stmn.get.edges(adata), check_dtype=False, rtol=1e-6)
     assert f"{len(edges)} edges" in run.stdout

@@ -30,6 +30,10 @@ def _column(flag: str, description: str, **settings: Any) -> Callable[..., Any]:
     return click.option(flag, metavar="COLUMN", help=description, **settings)
 
 
+def _n_domains(text: str) -> int | str:
+    return text if text in ("coarse", "fine") else click.IntRange(1, 200)(text)
+
+
 class _Run(click.Command):
     """Also takes `--along COLUMN LABEL`. Click has no option with one value or two."""
 
@@ -55,7 +59,7 @@ def main() -> None:
     type=_FILE,
     help="A CSV file in place of INPUT, with the columns path, name and condition. Conditions are compared.",
 )
-@click.option("--n-domains", metavar="N", type=click.IntRange(1, 200), help="By default, chosen from the data.")
+@click.option("--n-domains", metavar="N", type=_n_domains, help="A number, coarse or fine. By default, from the data.")
 @click.option(
     "--guide",
     metavar="FILE",
@@ -96,7 +100,7 @@ def main() -> None:
 @click.option("--reference", metavar="GROUP", help="Compare each group with this one only.")
 @click.option("--trend", is_flag=True, help="Test a slope over the numbers in --groupby, such as ages or hours.")
 @_column("--interaction", "Test how the difference between the groups differs between this column's levels.")
-@_column("--replicate-key", "The column with the animal or donor, if one gave several slides.")
+@_column("--replicate-key", "The column with the patient or animal, who are the replicates and share domains.")
 @_column("--shared-across", "A column, such as the patient, whose groups are to share their domains.")
 @_column("--covariates", "A column whose effect is removed, such as the batch. May be repeated.", multiple=True)
 @click.option("--n-top-genes", metavar="N", type=click.IntRange(2, 5000), help="Fit the N most spatial genes (300).")

@@ -39,7 +39,7 @@ from stmn.tl._gene_modules import run_gene_modules
 from stmn.tl._gene_programs import run_gene_programs
 from stmn.tl._gradients import run_gradients
 from stmn.tl._neighbor_effects import run_neighbor_effects
-from stmn.tl._spectral_domains import DomainRequest, run_spectral_domains
+from stmn.tl._spectral_domains import DomainRequest, can_share_domains, run_spectral_domains
 from stmn.tl._spillover import run_spillover
 
 if TYPE_CHECKING:
@@ -64,7 +64,7 @@ def analyze(
     reference: str | None = None,
     replicate_key: str | None = None,
     covariates: str | Sequence[str] = (),
-    n_domains: int | None = None,
+    n_domains: int | Literal["coarse", "fine"] | None = None,
     guide: str | None = None,
     shared_across: str | None = None,
     n_top_genes: int | None = None,
@@ -113,7 +113,8 @@ def analyze(
     covariates, mask_var, n_iter, layer, values, depth_key, gene_symbols, spatial_key
         As in :func:`stmn.tl.fit`. Every step that can use one of these does.
     n_domains, guide, shared_across
-        As in :func:`stmn.tl.spectral_domains`. By default, the domains are shared across any conditions.
+        As in :func:`stmn.tl.spectral_domains`. By default, the domains are shared across any patients and
+        conditions.
     cell_reference, cell_reference_key, markers
         A dissociated reference with its column of labels, or lists of marker genes, to name the types as in
         :func:`stmn.tl.cell_types`. For spots, the reference goes to :func:`stmn.tl.deconvolve`.
@@ -177,7 +178,8 @@ def analyze(
     grouping = groupby and Grouping(groupby, replicate_key, reference, None, adjusted, trend, interaction, True)
     has_conditions = bool(grouping and are_conditions(adata, grouping, samples))
     conditions = groupby if has_conditions and not trend else None
-    domains = DomainRequest.read(adata, n_domains, shared_across or conditions, guide)
+    sharing = [key for key in dict.fromkeys([replicate_key, conditions]) if key and can_share_domains(adata, key)]
+    domains = DomainRequest.read(adata, n_domains, shared_across or sharing, guide)
     settings = read_settings(n_iter=n_iter, spatial_mean=values != "as_is")
     check_positive("resolution", resolution)
     check_count("n_top_genes", 2 if n_top_genes is None else n_top_genes, least=2, most=MAX_GENES)

@@ -358,6 +358,12 @@ def _check_numbers(n_domains: int | str | None, n_components: int | None, n_cell
         check_count("n_components", n_components, least=1, most=_MOST_COMPONENTS)
 
 
+def can_share_domains(adata: AnnData, key: str) -> bool:
+    """Whether `shared_across` would take this column."""
+    groups, names = read_labels(adata, key, argument="shared_across", allow_missing=True)
+    return len(names) <= _MOST_GROUPS and bool((groups >= 0).all())
+
+
 def _read_groups(adata: AnnData, key: str) -> np.ndarray:
     groups, names = read_labels(adata, key, argument="shared_across")
     if len(names) > _MOST_GROUPS:

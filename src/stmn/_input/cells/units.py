@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 MICRONS = "microns_per_unit"
 """The entry of `uns` that readers set for `obsm["spatial"]`, and that users may."""
-_VISIUM_PITCH, _VISIUM_SPOTS = 100.0, (0.5, 0.7)  # microns between spots, and a spot's diameter as a share of that
+_VISIUM_PITCH, _VISIUM_SPOTS = 100.0, (0.5, 0.75)  # microns between spots, and a spot's diameter as a share of that
 
 
 def microns_per_unit(
