@@ -160,7 +160,7 @@ def analyze(
         _column(adata, shared_across, "shared_across"),
     )
     tables = [*adata.obsm, *([] if cell_reference is None else [COMPOSITION.key])]
-    names = [covariates] if isinstance(covariates, str) else covariates or []
+    names: Sequence[Any] = [covariates] if isinstance(covariates, str) else covariates or []
     names = [name if name in tables else _column(adata, name, "covariates") for name in names]
     call = Call(dataset, n_jobs=n_jobs, client=client, progress=progress).afresh(
         layer=layer,
