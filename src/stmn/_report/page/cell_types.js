@@ -1,49 +1,55 @@
-// The cell types with their spill-over, and the effects of neighbours.
-
-const typeName = (name) => withNoun("Type", name);
+// The cell types with their spill-over, and the types' shares in spots.
 
 function setUpCellTypes(types) {
   const ownColumn = numberColumn("Own", (row) => row.own, percent, "The share of its molecules here that is no spill-over");
 
   function more(type) {
-    const spillover = types.spillover?.[type];
-    const within = networks.findIndex(({ cell_type }) => cell_type === types.names[type]);
+    const [spillover, within] = [types.spillover?.[type], scopeOf(types.names[type])];
+    const { programs, fitted } = networks[within];
     const sources = spillover?.sources.map(([name, share]) => `${name} (${percent(share)})`).join(", ");
     const note = smallPrint(
       spillover && `${percent(spillover.share)} of its molecules are not its own${sources && `, most from ${sources}`}. `,
-      within >= 0 && link(() => choose({ within, gene: null }, { part: "network" }), "See its network."),
+      programs.length && link(() => showProgram(programs[0]), `See its ${plural(programs.length, data.program_noun)}.`),
+      " ",
+      fitted.size && link(() => choose({ within, gene: null }, { part: "network" }), "See its network."),
     );
-    return { columns: spillover ? [ownColumn] : [], note };
+    return { columns: spillover ? [ownColumn] : [], note, within };
   }
   setUpLabels(types, { id: "type", field: "type", title: "Cell types", nameOf: typeName, more });
 }
 
-function setUpEffects({ rows }, types) {
-  const map = new TissueMap(byId("effect-map"));
-  const response = (row) => (row.gene < 0 ? row.name : data.genes[row.gene]);
-  const within = (row) => Math.max(networks.findIndex(({ cell_type }) => cell_type === row.cell_type), 0);
-  const showResponse = (row) =>
-    row.gene < 0
-      ? link(() => choose({ within: within(row), module: row.name.replace("module ", "") }, { part: "modules" }), row.name)
-      : geneLink(row.gene, { within: within(row) });
-  const columns = [
-    { title: "In", value: (row) => row.cell_type },
-    { title: "Gene", value: response, show: showResponse },
-    { title: "Near", value: (row) => row.neighbor },
-    numberColumn("Effect", (row) => row.effect, decimal, "log2 fold change, or standard deviations of a module's score"),
-    intervalColumn(rows, (row) => row.effect),
-    qColumn,
-  ];
-  const onRow = (row) => choose({ effect: rows.indexOf(row) });
-  new Table(byId("effect-table"), columns, { pageSize: 15, fileName: "neighbor_effects.csv", onRow }).setRows(rows);
+function setUpShares({ names, colors, means, largest, maps, groups }) {
+  addField("share", namedField(names));
+  const toggle = (type) => choose({ share: type === state.share ? null : type });
+  const onClick = (cell) => state.share === null && largest[cell] < names.length && toggle(largest[cell]);
+  const [map, list] = [new TissueMap(byId("share-map"), { onClick }), byId("share-list")];
+  const valuesOf = (type) => valueMap([maps], type, { name: names[type], unit: "of the spot's molecules", format: percent });
+  const [all, entries] = [range(names.length).map(valuesOf), names.map((label, type) => ({ label, color: colors[type] }))];
+  const buttons = names.map((name, type) =>
+    element(
+      "button",
+      { className: "label type", onclick: () => toggle(type) },
+      swatch(colors[type]),
+      element("span", {}, name),
+      element("span", { className: "share" }, percent(means[type])),
+      intervalBar(means[type], 0, means[type], 0, Math.max(...means)),
+    ),
+  );
+  list.append(...buttons);
+  byId("share-largest").onclick = () => choose({ share: null });
 
-  // It shows the two types and not the gene, whose measured values would include the spill-over.
-  follow(["effect"], () => {
-    const row = rows[Math.floor(state.effect)];
-    const entries = [row.cell_type, row.neighbor].map((name, side) => ({ label: name, color: GROUP_MARKERS[side].color }));
-    const colors = (types?.names ?? []).map((name) => entries.find(({ label }) => label === name)?.color ?? null);
-    const title = `${response(row)} is ${row.effect > 0 ? "higher" : "lower"} in ${row.cell_type} near ${row.neighbor}`;
-    byId("effect-name").textContent = title;
-    map.show(`${row.cell_type} and ${row.neighbor}`, { colorOf: (cell) => colors[types?.codes[cell]] ?? null, key: { entries } });
+  function largestShares(cell) {
+    const shares = all.map(({ levelOf, valueAt }, type) => [valueAt(levelOf(cell)), type]).sort((a, b) => b[0] - a[0]);
+    return largest[cell] < names.length && shares.slice(0, 4).filter(([share]) => share >= 0.02).map(([, type]) => all[type].textOf(cell)).join("\n");
+  }
+
+  follow(["share"], () => {
+    markChosen(list, buttons, state.share);
+    press(byId("share-largest"), state.share === null);
+    const title = (byId("share-name").textContent = state.share === null ? "The largest share of each spot" : `Share of ${names[state.share]}`);
+    const key = { entries: entries.map((entry) => ({ ...entry, listedBeside: true })) };
+    map.show(title, all[state.share] ?? { colorOf: (cell) => colors[largest[cell]], textOf: largestShares, key });
   });
+  const labels = groups.map(({ kind, name }) => (kind === "domain" ? domainName(name) : name));
+  if (groups.length) setUpBars(byId("share-bars"), "Shares of the types", labels, entries, groups.map((group) => group.means));
 }

@@ -15,7 +15,7 @@ const ARRAY_TYPES = {
   float64: Float64Array,
 };
 
-/** Replace each array that packing.py packed by a typed array. */
+/** Replace what packing.py packed by a typed array, or by the value that it holds as JSON. */
 async function unpack(value) {
   if (value === null || typeof value !== "object") return value;
   if ("packed" in value) {
@@ -23,7 +23,7 @@ async function unpack(value) {
     const bytes = new Uint8Array(text.length);
     for (let i = 0; i < text.length; i++) bytes[i] = text.charCodeAt(i);
     const stream = new Response(bytes).body.pipeThrough(new DecompressionStream("deflate"));
-    return new ARRAY_TYPES[value.dtype](await new Response(stream).arrayBuffer());
+    return value.is_json ? new Response(stream).json() : new ARRAY_TYPES[value.dtype](await new Response(stream).arrayBuffer());
   }
   for (const key of Object.keys(value)) if (typeof value[key] === "object") value[key] = await unpack(value[key]);
   return value;
@@ -44,11 +44,14 @@ function element(tag, { style, ...properties } = {}, ...children) {
   return node;
 }
 const smallPrint = (...children) => element("p", { className: "small" }, ...children);
+const caution = (text) => text && element("p", { className: "caution" }, text);
 const swatch = (background) => element("i", { className: "swatch", style: { background } });
 const link = (onclick, ...children) => element("button", { className: "link", onclick }, ...children);
 const plainButton = (text, onclick, title = "") => element("button", { className: "plain", onclick, title }, text);
 const option = (text, value = text) => element("option", { value }, text);
 const withCommas = (items) => items.flatMap((item, place) => (place ? [", ", item] : [item]));
+const firstFew = (names, most = 8) => names.slice(0, most).join(", ") + (names.length > most ? ` and ${names.length - most} more` : "");
+const capitalized = (text) => text.charAt(0).toUpperCase() + text.slice(1);
 
 function press(button, isPressed) {
   button.setAttribute("aria-pressed", isPressed);
@@ -73,6 +76,9 @@ const signColor = (value) => (value < 0 ? NEGATIVE : POSITIVE);
 /** A name that is only a number gets its noun: "Domain 3", but "Cortex". */
 const withNoun = (noun, name) => (/^\d+(,\d+)*$/.test(name) ? `${noun} ${name}` : name);
 const domainName = (name) => withNoun("Domain", name);
+const typeName = (name) => withNoun("Type", name);
+/** Words that follow a title, such as " in T cells". All cells are the type null. */
+const inType = (name) => (name === null ? "" : ` in ${withNoun("type", name)}`);
 
 function qValue(q) {
   if (q === null || Number.isNaN(q)) return "–";
@@ -86,18 +92,17 @@ function rowsOf(columns) {
   return range(columns[names[0]].length).map((row) => Object.fromEntries(names.map((name) => [name, columns[name][row]])));
 }
 
-function download(blob, fileName) {
-  const href = URL.createObjectURL(blob);
-  element("a", { href, download: fileName }).click();
-  setTimeout(() => URL.revokeObjectURL(href), 60_000);
+/** A file's name, from the tissue and a subject, without what a file system would refuse. */
+function fileName(subject, extension) {
+  const plain = (text, most) => [...text.replace(/[^\p{L}\p{N}\p{M}+.-]+/gu, "_")].slice(0, most).join("").replace(/^[_.-]+|[_.]+$/g, "");
+  return `${[plain(data.title, 40), plain(subject, 100)].filter(Boolean).join("_")}.${extension}`;
 }
 
-/** A subject as the name of a file, without what a file system would refuse. */
-const fileStem = (subject) =>
-  subject
-    .replace(/[^\p{L}\p{N}\p{M}+-]+/gu, "_")
-    .slice(0, 80)
-    .replace(/^_|_$/g, "");
+function download(blob, name) {
+  const href = URL.createObjectURL(blob);
+  element("a", { href, download: name }).click();
+  setTimeout(() => URL.revokeObjectURL(href), 60_000);
+}
 
 /** A function that does `work` once in the next frame, however often it is called until then. */
 function oncePerFrame(work) {

@@ -1,31 +1,30 @@
-// What differs between groups: a chart and a table for each comparison, two groups at a time.
+// What differs between groups: a chart and a table for each comparison. A part is one contrast in one set of cells,
+// and a lane is a group, or in an interaction a group at one level.
 
-const GROUP_MARKERS = [
-  { color: "#0072b2", symbol: "circle" },
-  { color: "#e69f00", symbol: "diamond" },
-];
+const SYMBOLS = ["circle", "diamond", "square", "triangle-up"];
 const ROWS_PER_PAGE = 12;
 
-/** A band for each row. In it each of two groups has a dot for each replicate, and a bar at its estimate. */
-function groupChart(div, rows, groups, { label, estimate, axis }) {
-  const lane = (place, side) => place + (side ? 0.2 : -0.2);
-  const traces = groups.flatMap(({ name, n_replicates }, side) => {
-    const dots = rows.flatMap((row, place) => (row.replicates?.[side] ?? []).map((dot) => [...dot, place]));
-    const legend = { name: plotText(n_replicates ? `${name} (n = ${n_replicates})` : name), cliponaxis: false };
+/** A band for each row. In it each lane has a dot for each replicate, and a bar at its estimate. */
+function groupChart(div, rows, lanes, { label, estimate, axis }) {
+  const level = (place, lane) => place + (lanes.length > 1 ? (lane / (lanes.length - 1) - 0.5) * (lanes.length > 2 ? 0.7 : 0.4) : 0);
+  const traces = lanes.flatMap((name, lane) => {
+    const dots = rows.flatMap((row, place) => dotsOf(row, lane).map((dot) => [...dot, place]));
+    const legend = { name: plotText(name), cliponaxis: false };
+    const marker = { color: data.palette[lane % data.palette.length], symbol: SYMBOLS[lane % SYMBOLS.length] };
     const estimates = {
       mode: "markers",
-      x: rows.map((row) => estimate(row, side)),
-      y: rows.map((_, place) => lane(place, side)),
+      x: rows.map((row) => estimate(row, lane)),
+      y: rows.map((_, place) => level(place, lane)),
       hovertemplate: `${plotText(name)}: %{x}<extra></extra>`,
     };
-    if (!dots.length) return [{ ...estimates, ...legend, marker: { size: 9, ...GROUP_MARKERS[side] } }];
+    if (!dots.length) return [{ ...estimates, ...legend, marker: { size: 9, ...marker } }];
     const replicates = {
       mode: "markers",
       x: dots.map(([, value]) => value),
-      y: dots.map(([, , place]) => lane(place, side)),
+      y: dots.map(([, , place]) => level(place, lane)),
       text: dots.map(([replicate]) => plotText(`${replicate} (${name})`)),
       hovertemplate: "%{text}: %{x}<extra></extra>",
-      marker: { size: 8, opacity: 0.85, ...GROUP_MARKERS[side] },
+      marker: { size: 8, opacity: 0.85, ...marker },
     };
     const bar = { symbol: "line-ns", size: 9, line: { color: INK, width: 1.5 } };
     return [
@@ -35,7 +34,7 @@ function groupChart(div, rows, groups, { label, estimate, axis }) {
   });
   const band = { type: "rect", xref: "paper", x0: 0, x1: 1, layer: "below", fillcolor: "#f5f6f8", line: { width: 0 } };
   plot(div, traces, {
-    height: Math.max(240, 90 + 28 * rows.length),
+    height: Math.max(240, 90 + Math.min(8 + 10 * lanes.length, 60) * rows.length),
     margin: { l: 20, r: 24, t: 36, b: 50 },
     showlegend: true,
     legend: { orientation: "h", y: 1, yanchor: "bottom" },
@@ -45,106 +44,174 @@ function groupChart(div, rows, groups, { label, estimate, axis }) {
   });
 }
 
-const significanceMark = ({ q_value }) => (q_value === null ? "" : q_value <= data.fdr ? " *" : " (n.s.)");
-const measureName = ({ measure }) =>
-  measure === "share" ? "Share of the tissue" : `Score of ${withNoun("module", measure.replace("module_", ""))}`;
+/** The name and the value of each replicate of a lane. */
+const dotsOf = (row, lane) =>
+  (row.values?.[lane] ?? []).map((value, place) => [row.replicates[lane][place], value]).filter(([, value]) => value !== null);
+const meanOfDots = (row, lane) => total(dotsOf(row, lane).map(([, value]) => value)) / dotsOf(row, lane).length;
+const isSignificant = ({ q_value }) => (q_value ?? 1) <= data.fdr;
+const significanceMark = (row) => (row.q_value === null ? "" : isSignificant(row) ? " *" : " (n.s.)");
+const withDots = (rows) => rows.filter((row) => row.values).slice(0, 2 * ROWS_PER_PAGE);
+const placeColumn = { title: "In", value: (row) => capitalized(row.place) };
+const scopeOfRow = (row) => scopeOf(row.cell_type);
 
-/** For each tool: the rows that are `charted` and how, the `change` of a row, and the columns of its table. */
+/** For each kind of comparison: the rows that are `charted` and how, and the columns of its table. */
 const COMPARISONS = {
-  compare_genes: {
-    title: "Genes",
-    charted: (rows) => rows.slice(0, ROWS_PER_PAGE),
-    label: (row) => data.genes[row.gene],
-    estimate: (row, side) => total(row.replicates[side].map(([, value]) => value)) / row.replicates[side].length,
-    axis: { title: { text: "Share of the gene's highest replicate" }, tickformat: ".0%", hoverformat: ".1%" },
-    change: (row) => row.log2_fold_change,
-    columns: () => [geneColumn("Gene", (row) => row.gene), numberColumn("log2 fold change", (row) => row.log2_fold_change)],
-  },
-  compare_networks: {
-    title: "Edges",
-    charted: (rows) => rows.slice(0, ROWS_PER_PAGE),
-    label: (row) => `${data.genes[row.gene_1]} – ${data.genes[row.gene_2]}`,
-    estimate: (row, side) => row[`partial_correlation_${side + 1}`],
-    axis: { title: { text: "Partial correlation" }, hoverformat: ".3f" },
-    change: (row) => row.difference,
-    genesOf: endsOf,
-    columns: (names) => [
-      geneColumn("Gene 1", (row) => row.gene_1),
-      geneColumn("Gene 2", (row) => row.gene_2),
-      ...names.map((name, side) => numberColumn(name, (row) => row[`partial_correlation_${side + 1}`])),
+  genes: {
+    charted: (rows, isEverywhere) => withDots(rows).slice(0, isEverywhere ? undefined : ROWS_PER_PAGE),
+    label: (row, isEverywhere) => (isEverywhere ? capitalized(row.place) : featureName(row.feature)),
+    estimate: meanOfDots,
+    axis: { title: { text: "Share of the row's highest replicate" }, tickformat: ".0%", hoverformat: ".1%", rangemode: "tozero" },
+    columns: (_, isEverywhere) => [
+      geneColumn("Gene", (row) => row.feature, scopeOfRow),
+      { ...placeColumn, isHidden: !isEverywhere },
+      numberColumn("log2 fold change", (row) => row.change),
     ],
   },
-  compare_domains: {
-    title: "Domains",
-    charted: (rows) => rows.filter((row) => row.measure === "share").sort((a, b) => collator.compare(a.domain, b.domain)),
+  programs: {
+    charted: (rows) => withDots(rows).slice(0, ROWS_PER_PAGE),
+    label: (row) => `${programOf(row.feature).short_name} in ${row.place}`,
+    estimate: meanOfDots,
+    axis: { title: { text: "The program in each replicate" }, hoverformat: ".2f" },
+    columns: () => [geneColumn("Program", (row) => row.feature), placeColumn, numberColumn("Change", (row) => row.change)],
+  },
+  edges: {
+    charted: (rows) => rows.slice(0, ROWS_PER_PAGE),
+    label: (row) => `${data.genes[row.gene_1]} – ${data.genes[row.gene_2]}`,
+    estimate: (row, side) => row[`mean_${side + 1}`],
+    axis: { title: { text: "Partial correlation" }, hoverformat: ".3f" },
+    genesOf: endsOf,
+    columns: (names) => [
+      geneColumn("Gene 1", (row) => row.gene_1, scopeOfRow),
+      geneColumn("Gene 2", (row) => row.gene_2, scopeOfRow),
+      ...names.map((name, side) => numberColumn(name, (row) => row[`mean_${side + 1}`])),
+    ],
+  },
+  domains: {
+    charted: (rows) => rows.filter((row) => row.is_share).sort((a, b) => collator.compare(a.domain, b.domain)),
     label: (row) => domainName(row.domain),
     estimate: (row, side) => row[`mean_${side + 1}`],
     axis: { title: { text: "Share of the tissue" }, tickformat: ".0%", hoverformat: ".1%", rangemode: "tozero" },
-    change: (row) => row.difference,
     columns: (names) => [
-      { title: "Domain", value: (row) => String(row.domain) },
-      { title: "Measure", value: measureName },
+      { title: "Domain", value: (row) => row.domain },
+      { title: "Measure", value: (row) => row.measure },
       ...names.map((title, side) => {
         const value = (row) => row[`mean_${side + 1}`];
-        const show = (row) => (row.measure === "share" ? percent(value(row)) : decimal(value(row)));
-        return { title, value, show, isNumber: true };
+        return { title, value, show: (row) => (row.is_share ? percent : decimal)(value(row)), isNumber: true };
       }),
     ],
   },
 };
 
-/** Such as "dark: 2 replicates (a, b)". */
-function describeGroup({ name, n_replicates, replicates }) {
-  const MOST_NAMED = 8;
-  const named = replicates.slice(0, MOST_NAMED).join(", ") + (replicates.length > MOST_NAMED ? ", …" : "");
-  const count = n_replicates ? plural(n_replicates, "replicate") : "no replicates";
-  return element("span", {}, element("b", {}, `${name}: `), count, named && ` (${named})`);
+const comparisons = data.comparisons.map((comparison, number) => ({ ...readTests(comparison), id: `comparison${number + 1}` }));
+
+/** A row for a gene or program in a part. If the page has none, it says why in place of a q-value. */
+function rowIn({ rows, parts, isTested, is_cut }, part, feature) {
+  const number = parts.indexOf(part);
+  const absence = !isTested(part, feature) ? "not tested" : is_cut ? "not among the surest" : "no change found";
+  return rows.find((row) => row.part === number && row.feature === feature) ?? { ...part, feature, change: null, q_value: null, absence };
 }
 
-function addComparison(comparison, number) {
-  const kind = COMPARISONS[comparison.kind];
-  const field = `comparison${number + 1}`;
-  const title = `${kind.title} by ${comparison.groupby}${comparison.cell_type ? ` in ${comparison.cell_type}` : ""}`;
-  const [design, chart, table] = [element("p", { className: "design" }), element("div"), element("div", { className: "side" })];
-  const select = element("select", {}, ...comparison.parts.map(({ name }, place) => option(name, place)));
-  select.dataset.view = field;
-  const key = {};
-  const part = () => comparison.parts[state[field]];
-  const save = saveButton(() => ({ figure: chart, title: `${title}: ${part().name}`, key }));
-  const keyElement = element("span", { className: "key" });
-  const figure = element("div", {}, chart, underFigure(keyElement, save));
-  const card = element(
-    "div",
-    { className: "card", id: field },
-    element(
-      "div",
-      { className: "controls" },
-      element("h3", {}, title),
-      comparison.parts.length > 1 && element("label", {}, "Show", select),
-    ),
-    element("p", { className: "verdict" }, comparison.verdict),
-    design,
-    comparison.parts.length > 0 && element("div", { className: "columns comparison" }, figure, table),
-  );
-  byId("comparisons").append(card);
+/** Which way a row differs, in words. */
+function direction({ change, sides, is_trend, levels }) {
+  if (!change) return "";
+  if (levels) return `larger in ${levels[Number(change > 0)]}`;
+  return is_trend ? (change > 0 ? "rises" : "falls") : `higher in ${sides[Number(change > 0)]}`;
+}
 
-  follow([field], () => {
-    const groups = comparison.parts.length ? part().groups.map((group) => comparison.groups[group]) : comparison.groups;
-    design.replaceChildren(...groups.map(describeGroup));
-    if (!comparison.parts.length) return;
-    const [{ rows }, names] = [part(), groups.map(({ name }) => name)];
-    const higher = (row) => (kind.change(row) ? names[Number(kind.change(row) > 0)] : "–");
-    const higherColumn = {
-      title: "Higher in",
-      value: higher,
-      show: (row) => element("span", { className: (row.q_value ?? 1) <= data.fdr ? "" : "unsure" }, higher(row)),
-    };
-    const columns = [...kind.columns(names), higherColumn, qColumn, ...(kind.genesOf ? [pairColumn(kind.genesOf)] : [])];
-    const onRow = kind.genesOf && ((row) => showPair(kind.genesOf(row)));
-    new Table(table, columns, { pageSize: ROWS_PER_PAGE, fileName: `${fileStem(title)}.csv`, onRow }).setRows(rows);
-    const charted = kind.charted(rows);
-    const dotsNote = charted.some((row) => row.replicates) ? "A dot is a replicate, and a bar its group. " : "";
+/** What each comparison found of a gene in every set of cells, or of a program in those where it was tested. */
+function conditionFacts(feature, isProgram) {
+  const own = comparisons.filter(({ kind }) => kind === (isProgram ? "programs" : "genes"));
+  if (!own.length) return [factList("Conditions", [], smallPrint(comparisons.length ? "Not tested." : "Not tested, as no conditions were given."))];
+  return own.flatMap((comparison) =>
+    [...new Set(comparison.parts.map(({ contrast }) => contrast))].map((contrast) => {
+      const parts = comparison.parts.filter((part) => part.contrast === contrast);
+      const rows = parts.map((part) => rowIn(comparison, part, feature));
+      const choice = { [comparison.id]: comparison.parts.indexOf(parts[0]), [`${comparison.id}-filter`]: featureName(feature) };
+      const facts = rows
+        .filter((row) => !row.absence)
+        .map((row) => {
+          const numbers = ` ${decimal(row.change)}, q ${qValue(row.q_value)}`;
+          return [capitalized(row.place), isSignificant(row) ? direction(row) : unsure("no change found"), unsure(numbers)];
+        });
+      for (const absence of isProgram && facts.length ? [] : new Set(rows.map((row) => row.absence).filter(Boolean))) {
+        const places = rows.filter((row) => row.absence === absence).map((row) => row.place);
+        facts.push([unsure(capitalized(absence)), unsure(isProgram ? "" : places.join(", "))]);
+      }
+      const evidence = smallPrint(link(() => choose(choice, { part: comparison.id }), "See each replicate."));
+      return factList(`Conditions: ${contrast}`, facts, evidence, ...comparison.cautions.slice(0, comparison.has_doubtful_types ? 1 : 0).map(caution));
+    }),
+  );
+}
+
+/** Such as "dark: 2 replicates (a, b)". */
+function describeLane({ lanes, sizes, replicates }, lane) {
+  const named = replicates[lane].length ? ` (${firstFew(replicates[lane])})` : "";
+  return element("span", {}, element("b", {}, `${lanes[lane]}: `), sizes[lane] ? plural(sizes[lane], "replicate") : "no replicates", named);
+}
+
+function addComparison(comparison) {
+  const { id, title, parts } = comparison;
+  const [kind, filter, isOfPrograms] = [COMPARISONS[comparison.kind], `${id}-filter`, comparison.kind === "programs"];
+  addField(id, namedField(parts.map(({ name }) => name), 0));
+  addField(filter, textField());
+  // A type has few programs, so those of all types are listed together.
+  const choices = parts.filter((part) => !isOfPrograms || part === parts.find(({ contrast }) => contrast === part.contrast));
+  const select = element("select", {}, ...choices.map((part) => option(isOfPrograms ? part.contrast : part.name, parts.indexOf(part))));
+  const input = element("input", { type: "text", size: 16, placeholder: isOfPrograms ? "type or gene" : "in every set of cells", spellcheck: false });
+  [select.dataset.view, input.dataset.filter] = [id, filter];
+  const [heading, design, chart] = [element("h4"), element("p", { className: "design" }), element("div")];
+  const [table, keyElement, key] = [element("div", { className: "side" }), element("span", { className: "key" }), {}];
+  const save = saveButton(() => ({ figure: chart, title: heading.textContent, key }));
+  const figure = element("div", {}, chart, underFigure(keyElement, save));
+  const controls = element(
+    "div",
+    { className: "controls" },
+    element("h3", {}, title),
+    choices.length > 1 && element("label", {}, "Show", select),
+    ["genes", "programs"].includes(comparison.kind) && element("label", {}, isOfPrograms ? "Filter" : "Look up a gene", input),
+  );
+  const evidence = parts.length ? [heading, design, element("div", { className: "columns comparison" }, figure, table)] : [];
+  const verdict = element("p", { className: "verdict" }, comparison.verdict);
+  byId("comparisons").append(element("div", { className: "card part", id }, controls, verdict, ...comparison.cautions.map(caution), ...evidence));
+  if (!parts.length) return;
+
+  /** The rows to show, what they are, and what to say if there are none. */
+  function chosenRows(part, text) {
+    const [alike, gene] = [parts.filter(({ contrast }) => contrast === part.contrast), geneNamed(text)];
+    if (isOfPrograms) {
+      const isAsked = ({ feature }) => featureName(feature).toLowerCase().includes(text.toLowerCase()) || programOf(feature).genes.includes(gene);
+      const rows = comparison.rows.filter((row) => row.contrast === part.contrast && isAsked(row));
+      return { rows, subject: `Programs ${text && `with ${text} `}in ${part.contrast}`, empty: "No such program was tested." };
+    }
+    if (!text) {
+      const empty = part.reason ? `Not tested: ${part.reason}.` : "Nothing could be tested here.";
+      return { rows: comparison.rows.filter((row) => row.part === state[id]), subject: `${capitalized(comparison.kind)}: ${part.name}`, empty };
+    }
+    const rows = gene < 0 ? [] : alike.map((own) => rowIn(comparison, own, gene));
+    const empty = noSuchGene(text, (other) => choose({ [filter]: data.genes[other] }));
+    return { rows, subject: `${data.genes[gene] ?? text}: ${part.contrast}, in each set of cells`, empty };
+  }
+
+  follow([id, filter], () => {
+    const [part, text] = [parts[state[id]], state[filter].trim()];
+    const [{ rows, subject, empty }, isEverywhere] = [chosenRows(part, text), isOfPrograms || text !== ""];
+    heading.textContent = subject;
+    refill(design, ...(isEverywhere ? [] : [...part.lanes.map((_, lane) => describeLane(part, lane)), part.test && unsure(`${part.test} test`)]));
+    const within = scopeOf(part.cell_type);
+    const columns = [
+      ...kind.columns(part.sides, isEverywhere),
+      { title: "Direction", value: direction, show: (row) => (isSignificant(row) ? direction(row) : unsure(direction(row))) },
+      isEverywhere && { title: "Replicates", value: (row) => row.sizes.join(" and "), help: part.lanes.join(" and ") },
+      { ...qColumn, show: (row) => (row.absence ? Object.assign(unsure(row.absence), { title: row.reason }) : qValue(row.q_value)) },
+      kind.genesOf && pairColumn(kind.genesOf, { within }),
+    ];
+    const onRow = kind.genesOf && ((row) => showPair(kind.genesOf(row), { within }));
+    const options = { pageSize: (isEverywhere && !isOfPrograms ? 2 : 1) * ROWS_PER_PAGE, resetBy: [id, filter], subject, empty, onRow };
+    new Table(id, table, columns, options).setRows(rows);
+    const charted = kind.charted(rows, isEverywhere);
+    figure.hidden = !charted.length;
+    const dotsNote = charted.some((row) => row.values) ? "A dot is a replicate, and a bar its group. " : "";
     keyElement.textContent = key.note = `${dotsNote}* q ≤ ${data.fdr}; n.s.: not significant.`;
-    groupChart(chart, charted, groups, kind);
+    if (charted.length) groupChart(chart, charted, part.lanes, { ...kind, label: (row) => kind.label(row, isEverywhere) });
   });
 }

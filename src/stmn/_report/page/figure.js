@@ -42,30 +42,56 @@ function showTooltip(lines, { clientX, clientY, target }) {
   Object.assign(tooltip.style, { left: `${left}px`, top: `${clientY + 14}px` });
 }
 
+const KEY_REPEAT_MS = 200; // browsers limit how often the address may change
 const WHOLE_VIEW = { x: 0.5, y: 0.5, zoom: 1 };
+const MOST_ZOOM = 500;
 const DOUBLE_CLICK_MS = 500; // the usual setting of Windows and macOS
 
 /**
  * A figure that fills its element and can be zoomed, with its key and its buttons under it. Its coordinates are the
- * pixels of the whole view, from the top left. A subclass gives:
+ * pixels of the whole view, from the top left. The zoom stands in the address, in a `field` that figures may share,
+ * until one of the fields that it is `resetBy` changes. A subclass gives:
+ * - `anchorOf(point)`, numbers that name a point at any size of the window, and `pointOf(anchor)`, or null if it is gone;
  * - `arrange()`, which places things after `width` and `height` have changed;
  * - `figure(density)`, the `traces` and the `layout` of the present view, with any pixels at this density;
  * - `targetAt(point)`, null or the `lines` of a tooltip with an optional `click`.
  */
 class ZoomFigure {
-  constructor(div) {
-    Object.assign(this, { div, view: WHOLE_VIEW, width: 0, height: 0, title: "", key: {}, twin: null, onLasso: null });
+  constructor(div, { field = `${div.id}-zoom`, resetBy }) {
+    Object.assign(this, { div, field, width: 0, height: 0, title: "", key: {}, onLasso: null });
     this.redraw = oncePerFrame(() => this.draw());
+    addField(field, textField(resetBy));
+    watch([field], this.redraw);
     this.keyElement = element("span", { className: "key" });
-    const zoomBy = (factor) => () => this.setView({ ...this.view, zoom: this.view.zoom * factor });
     const tools = [
-      plainButton("+", zoomBy(2), "Zoom in. Or drag to zoom, and drag with Shift to move."),
-      plainButton("−", zoomBy(0.5), "Zoom out. Or double-click for the whole view."),
-      saveButton(() => ({ figure: this.wholeFigure(PICTURE_SCALE), title: this.pictureTitle(), key: this.key })),
+      plainButton("+", () => this.zoomBy(2), "Zoom in. Or drag to zoom, and drag with Shift to move."),
+      plainButton("−", () => this.zoomBy(0.5), "Zoom out. Or double-click for the whole view."),
+      saveButton(() => ({ figure: this.wholeFigure(PICTURE_SCALE), title: this.pictureTitle(), key: this.pictureKey() })),
     ];
     div.after(underFigure(this.keyElement, ...tools));
     new ResizeObserver(this.redraw).observe(div);
     this.listenToPointer();
+    this.listenToKeys();
+  }
+
+  /** The middle of the view, as shares of the width and height, and its `zoom`. */
+  get view() {
+    const [zoom, ...anchor] = state[this.field].split("_").map(Number);
+    const point = zoom >= 1 && this.width && [zoom, ...anchor].every(Number.isFinite) && this.pointOf(anchor);
+    return point && Number.isFinite(point.x + point.y) ? { x: point.x / this.width, y: point.y / this.height, zoom } : WHOLE_VIEW;
+  }
+
+  setView({ x, y, zoom }) {
+    const point = { x: clamp(x, 0, 1) * this.width, y: clamp(y, 0, 1) * this.height };
+    const isWhole = zoom < 1 || (zoom === 1 && Math.hypot(x - 0.5, y - 0.5) < 0.01);
+    const numbers = isWhole ? [] : [Math.min(zoom, MOST_ZOOM), ...this.anchorOf(point)];
+    choose({ [this.field]: numbers.map((number) => Number(number.toFixed(5))).join("_") }, { by: this.field });
+    this.redraw(); // as Plotly may have moved the axes by itself
+  }
+
+  zoomBy(factor) {
+    const zoom = this.view.zoom * factor;
+    this.setView(zoom > 1 ? { ...this.view, zoom } : WHOLE_VIEW);
   }
 
   get isZoomed() {
@@ -86,18 +112,16 @@ class ZoomFigure {
     return this.title;
   }
 
+  pictureKey() {
+    return this.key;
+  }
+
   /** Say what the figure shows, as its saved picture will, and draw it again. */
   describe(title, key) {
     Object.assign(this, { title, key });
+    this.div.ariaLabel = `${title}. The arrow keys move it, + and − zoom, and 0 shows the whole.`;
     this.keyElement.replaceChildren(...keyElements(key));
     this.redraw();
-  }
-
-  setView(view) {
-    for (const figure of [this, this.twin].filter(Boolean)) {
-      figure.view = view.zoom > 1 ? view : WHOLE_VIEW;
-      figure.redraw();
-    }
   }
 
   wholeFigure(density) {
@@ -126,7 +150,7 @@ class ZoomFigure {
       if (!Object.keys(change).some((key) => key.includes("axis"))) return;
       const [[left, right], [bottom, top]] = [this.div.layout.xaxis.range, this.div.layout.yaxis.range];
       const zoom = this.width / (right - left);
-      this.setView({ x: (left + right) / 2 / this.width, y: (top + bottom) / 2 / this.height, zoom });
+      this.setView(zoom > 1.001 ? { x: (left + right) / 2 / this.width, y: (top + bottom) / 2 / this.height, zoom } : WHOLE_VIEW);
     });
     this.div.on("plotly_selected", (event) => event?.lassoPoints && this.onLasso?.(event.lassoPoints));
   }
@@ -139,6 +163,32 @@ class ZoomFigure {
   pointAt({ clientX, clientY }) {
     const [frame, { left, top }, { zoom }] = [this.div.getBoundingClientRect(), this.bounds, this.view];
     return { x: left + (clientX - frame.left) / zoom, y: top + (clientY - frame.top) / zoom };
+  }
+
+  listenToKeys() {
+    const move = (across, down) => {
+      const { x, y, zoom } = this.view;
+      this.setView({ x: x + across / zoom / 8, y: y + down / zoom / 8, zoom });
+    };
+    const actions = {
+      ArrowLeft: () => move(-1, 0),
+      ArrowRight: () => move(1, 0),
+      ArrowUp: () => move(0, -1),
+      ArrowDown: () => move(0, 1),
+      "+": () => this.zoomBy(2),
+      "=": () => this.zoomBy(2),
+      "-": () => this.zoomBy(0.5),
+      0: () => this.setView(WHOLE_VIEW),
+    };
+    Object.assign(this.div, { tabIndex: 0, role: "application" });
+    let lastTime = 0;
+    this.div.addEventListener("keydown", (event) => {
+      if (!(event.key in actions) || event.ctrlKey || event.metaKey || event.altKey || !this.width) return;
+      event.preventDefault();
+      if (event.repeat && event.timeStamp - lastTime < KEY_REPEAT_MS) return;
+      lastTime = event.timeStamp;
+      actions[event.key]();
+    });
   }
 
   /** Plotly covers the page between press and release, so the browser's own clicks do not arrive. */

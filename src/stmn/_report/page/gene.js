@@ -1,85 +1,88 @@
-// The panel of one gene: its map, its edges, and what is co-expressed with it.
+// The panel of one gene: its map, and all that is known of it. What changes a program is listed in the same way.
 
-/** Whether a cell is among those that the chosen network was fitted to. */
-function isInNetwork() {
-  const type = data.cell_types?.names.indexOf(network().cell_type) ?? -1;
-  return type < 0 ? () => true : (cell) => data.cell_types.codes[cell] === type;
+/** A heading, and under it pairs of a set of cells and what was found there. */
+function factList(title, facts, ...more) {
+  const pairs = facts.flatMap(([subject, ...found]) => [element("dt", {}, subject), element("dd", {}, ...found)]);
+  return element("div", { className: "facts" }, element("h4", {}, title), pairs.length && element("dl", {}, ...pairs), ...more);
+}
+const unsure = (text) => element("span", { className: "unsure" }, text);
+const scopeName = (type) => (type === null ? "All cells" : typeName(type));
+
+/** The sets of cells with nothing to show are gathered in one line for each reason. `resultOf` gives a reason or a list. */
+function factsByType(types, resultOf) {
+  const [facts, others] = [[], new Map()];
+  for (const type of types) {
+    const result = resultOf(type);
+    if (typeof result === "string") others.set(result, [...(others.get(result) ?? []), scopeName(type)]);
+    else facts.push([scopeName(type), ...result]);
+  }
+  return [...facts, ...[...others].sort().map(([reason, names]) => [unsure(reason), unsure(names.join(", "))])];
 }
 
-/** The gene's edges that pass the filters, with their intervals. */
-function networkPartners(gene) {
-  if (!network().fitted.has(gene)) return [smallPrint(whyNotFitted(gene))];
-  const all = network().edges.filter((edge) => touches(edge, gene));
-  const own = all.filter(passes);
-  const digits = own.length && sizeOf(own.at(-1)) < 0.05 ? 3 : 2;
-  const sizeText = (value) => decimal(value, digits);
-  const pairOf = (edge) => [gene, partnerIn(edge, gene)];
-  const columns = [
-    geneColumn("Partner", (edge) => partnerIn(edge, gene)),
-    numberColumn("Partial r", (edge) => edge.partial_correlation, sizeText, "With space and all other genes taken out"),
-    intervalColumn(own, (edge) => edge.partial_correlation),
-    { title: "95% interval", show: (edge) => `${sizeText(edge.lower)} to ${sizeText(edge.upper)}`, isNumber: true },
-    qColumn,
-    network().has("direct") && directColumn,
-    pairColumn(pairOf),
-  ].filter(Boolean);
-  const options = { pageSize: 100, empty: whyNoEdge(all, ""), onRow: (edge) => showPair(pairOf(edge)) };
+function programFacts(gene) {
+  const title = `${capitalized(data.program_noun)}s`;
+  if (!data.program_search.length) return factList(title, [], smallPrint("Not tested: none were sought."));
+  const facts = factsByType(
+    data.program_search.map(({ cell_type }) => cell_type),
+    (type) => {
+      const own = data.programs.filter((program) => program.cell_type === type && program.genes.includes(gene));
+      const { is_tested } = data.program_search.find(({ cell_type }) => cell_type === type);
+      if (!own.length) return is_tested[gene] ? "In none" : "Not tested";
+      return own.map((program) => element("div", {}, programLink(program), unsure(` gene ${program.genes.indexOf(gene) + 1} of ${program.genes.length}`)));
+    },
+  );
+  return factList(title, facts);
+}
+
+function partnerFacts(gene) {
+  const MOST_NAMED = 6;
+  const fitted = networks.filter(({ fitted }) => fitted.size);
+  if (!fitted.length) return factList("Partners", [], smallPrint("Not tested: no network was fitted."));
+  const facts = factsByType(
+    fitted.map(({ cell_type }) => cell_type),
+    (type) => {
+      const [within, own] = [scopeOf(type), networks[scopeOf(type)]];
+      const edges = own.edges.filter((edge) => touches(edge, gene) && edge.q_value <= data.fdr);
+      const alike = edges.length ? [] : coexpressedWith(gene, own).filter((row) => row.q_value <= data.fdr);
+      if (!edges.length && !alike.length) {
+        return !own.fitted.has(gene) ? "Not tested" : cutNote(data.fdr, own) ? "None among the surest" : "None found";
+      }
+      const links = edges.length
+        ? edges.map((edge) => [partnerIn(edge, gene), edge.partial_correlation < 0 && " (opposed)"])
+        : alike.map((row) => [row.partner]);
+      const named = links.slice(0, MOST_NAMED).map(([other, note]) => element("span", {}, geneLink(other, { within }), note));
+      const all = link(() => choose({ gene, within, picture: "around" }, { part: "network" }), "network");
+      return [!edges.length && "co-expressed: ", ...withCommas(named), links.length > MOST_NAMED && ", …", " (", all, ")"];
+    },
+  );
+  return factList("Partners", facts);
+}
+
+/** The lists for a gene, or for a program with its `type`. */
+function whatChanges(feature, type) {
+  const isWanted = (part) => type === undefined || part.cell_type === type;
   return [
-    element("h4", {}, `${plural(own.length, "edge")} in the network${inCellType()}`),
-    new Table(element("div"), columns, options).setRows(own).container,
+    ...conditionFacts(feature, type !== undefined),
+    ...Object.entries(EFFECTS).map(([id, kind]) => effectFacts(id, kind, feature, isWanted)),
   ];
 }
 
-/** The genes that are co-expressed with this one in the cells of the chosen network, the surest first. */
-function coexpressedWith(gene) {
-  if (!network().partners) return [];
-  const { counts, partner, percent_correlation, centi_log_q } = network().partners;
-  const start = total(counts.subarray(0, gene));
-  return range(counts[gene]).map((row) => ({
-    partner: partner[start + row],
-    correlation: percent_correlation[start + row] / 100,
-    q_value: 10 ** (-centi_log_q[start + row] / 100),
-  }));
-}
-
-function coexpressionPartners(gene) {
-  const all = coexpressedWith(gene);
-  const rows = all.filter((row) => row.q_value <= state.fdr);
-  const isCut = rows.length === all.length && rows.length === network().partners.most;
-  const pairOf = (row) => [gene, row.partner];
-  const columns = [
-    geneColumn("Co-expressed gene", (row) => row.partner),
-    numberColumn("Correlation", (row) => row.correlation, decimal, "With space taken out, but not the other genes"),
-    qColumn,
-    pairColumn(pairOf),
-  ];
-  const level = `q ≤ ${qLevel(state.fdr)}`;
-  const empty = `None has ${level}.${all.length ? ` A looser q-value would let ${whole(all.length)} through.` : ""}`;
-  const table = new Table(element("div"), columns, { empty, onRow: (row) => showPair(pairOf(row)) });
-  return [
-    element("h4", {}, `${isCut ? "The surest " : ""}${plural(rows.length, "co-expressed gene")} at ${level}`),
-    smallPrint("These are sought among all genes, and are not edges: other genes may explain the link."),
-    table.setRows(rows).container,
-  ];
+function markerFacts(gene) {
+  const marked = (labels, nameOf, field, part) =>
+    (labels?.names ?? []).flatMap((name, label) =>
+      labels.markers[label].some((row) => row.gene === gene && row.effect >= 0.5) ? [link(() => choose({ [field]: label }, { part }), nameOf(name))] : [],
+    );
+  const links = [...marked(data.cell_types, typeName, "type", "cell-types"), ...marked(data.domains, domainName, "domain", "domains")];
+  return links.length && element("p", {}, "A marker of ", ...withCommas(links), ".");
 }
 
 function setUpGenePanel() {
-  const [map, panel] = [new TissueMap(byId("gene-map")), byId("partners")];
-
+  const [map, panel] = [new TissueMap(byId("gene-map")), byId("gene-facts")];
   follow(["gene", "within"], () => {
     const gene = shownGene();
-    const module = network().moduleOf.get(gene);
-    byId("gene-name").textContent = data.genes[gene] + inCellType();
-    refill(byId("gene-module"), module && link(() => showModule(module), swatch(module.color), moduleName(module)));
-    map.show(data.genes[gene] + inCellType(), geneMap(gene, isInNetwork()));
-  });
-
-  follow(["gene", ...FILTERS], () => {
-    const parts = [
-      ...(networks.length ? networkPartners(shownGene()) : []),
-      ...(network().partners ? coexpressionPartners(shownGene()) : []),
-    ];
-    refill(panel, ...parts);
-    Object.assign(panel, { hidden: !parts.length, scrollTop: 0 });
+    const title = (byId("gene-name").textContent = data.genes[gene] + inCellType());
+    map.show(title, geneMap(gene, network().cell_type));
+    refill(panel, markerFacts(gene), programFacts(gene), partnerFacts(gene), ...whatChanges(gene));
+    panel.scrollTop = 0;
   });
 }

@@ -1,8 +1,17 @@
 // Labels of the cells, which are domains or cell types: their map, their list and their markers.
 
+/** Press one of the buttons of a list, or none for null, and scroll the list to it. */
+function markChosen(list, buttons, chosen) {
+  buttons.forEach((button, place) => press(button, place === chosen));
+  if (chosen === null) return;
+  const [own, frame] = [buttons[chosen], list].map((node) => node.getBoundingClientRect());
+  list.scrollTop += Math.max(own.bottom - frame.bottom, 0) + Math.min(own.top - frame.top, 0);
+}
+
 /**
  * Fill the part of the page whose elements' ids start with `id`. `field` holds the chosen label, `nameOf` shows one, and
- * `more(label)` gives further `columns` for its markers and a `note` above them. It returns the map, and a function
+ * `more(label)` gives further `columns` for its markers, a `note` above them, and the cells `within` which they are shown.
+ * It returns the map, and a function
  * that colours it by the labels again.
  */
 function setUpLabels({ names, colors, counts, codes, markers }, { id, field, title, nameOf, more = () => ({}) }) {
@@ -34,20 +43,14 @@ function setUpLabels({ names, colors, counts, codes, markers }, { id, field, tit
     });
   }
 
-  function markChosen() {
-    buttons.forEach((button, label) => press(button, label === state[field]));
-    if (state[field] === null) return;
-    const [own, frame] = [buttons[state[field]], list].map((node) => node.getBoundingClientRect());
-    list.scrollTop += Math.max(own.bottom - frame.bottom, 0) + Math.min(own.top - frame.top, 0);
-  }
-
   function drawMarkers() {
     const label = state[field] ?? 0;
-    const [rows, { columns = [], note }] = [markers[label], more(label)];
+    const [rows, { columns = [], note, within = ALL_CELLS }] = [markers[label], more(label)];
     const table = new Table(
+      `${id}-markers`,
       element("div"),
       [
-        geneColumn("Gene", (row) => row.gene),
+        geneColumn("Gene", (row) => row.gene, () => within),
         numberColumn("Effect", (row) => row.effect, decimal, "The difference of the means, in standard deviations"),
         { title: "", show: ({ effect }) => intervalBar(effect, 0, effect, 0, rows[0].effect) },
         numberColumn("Inside", (row) => row.inside, percent, "The share of these cells in which it was detected"),
@@ -81,7 +84,8 @@ function setUpLabels({ names, colors, counts, codes, markers }, { id, field, tit
   }
 
   follow(["sample"], drawShares);
-  for (const draw of [markChosen, drawMarkers, drawMap]) follow([field], draw);
+  follow([field], () => markChosen(list, buttons, state[field]));
+  for (const draw of [drawMarkers, drawMap]) follow([field], draw);
   return { map, drawMap };
 }
 
@@ -89,26 +93,29 @@ function setUpDomains(domains) {
   const { map, drawMap } = setUpLabels(domains, { id: "domain", field: "domain", title: "Domains", nameOf: domainName });
   setUpMarking(map, drawMap);
 
-  const div = byId("composition");
-  if (!div) return;
   const entries = domains.names.map((name, domain) => ({ label: domainName(name), color: domains.colors[domain] }));
-  const save = saveButton(() => ({ figure: div, title: "Domains in each sample", key: { entries } }));
+  if (byId("composition")) setUpBars(byId("composition"), "Domains in each sample", samples.map(sampleLabel), entries, domains.counts);
+}
+
+/** A bar for each of the `labels`, divided among the `entries` by its row of `amounts`. It is drawn when it is unfolded. */
+function setUpBars(div, title, labels, entries, amounts) {
+  const save = saveButton(() => ({ figure: div, title, key: { entries } }));
   div.after(underFigure(element("span", { className: "key" }, ...keyElements({ entries })), save));
   div.parentElement.addEventListener("toggle", () => {
-    const traces = entries.map(({ label, color }, domain) => ({
+    const traces = entries.map(({ label, color }, column) => ({
       type: "bar",
       orientation: "h",
-      y: range(samples.length),
-      x: domains.counts.map((row) => row[domain] / total(row)),
+      y: range(labels.length),
+      x: amounts.map((row) => row[column] / total(row)),
       marker: { color, line: { color: "white", width: 1 } },
       hovertemplate: `${plotText(label)}: %{x:.1%}<extra></extra>`,
     }));
     plot(div, traces, {
       barmode: "stack",
-      height: 50 + 30 * samples.length,
+      height: 50 + 30 * labels.length,
       margin: { l: 20, r: 30, t: 10, b: 30 },
       xaxis: { tickformat: ".0%", range: [0, 1], fixedrange: true },
-      yaxis: labelAxis(samples.map(sampleLabel)),
+      yaxis: labelAxis(labels),
     });
   });
 }

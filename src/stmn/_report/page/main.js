@@ -1,17 +1,21 @@
 // Start the page.
 
 setUpSearch();
+for (const select of document.querySelectorAll("select[data-view=within]")) {
+  select.append(...scopes.map((type, scope) => option(scopeName(type), scope)));
+}
+if (data.programs.length) setUpPrograms();
 if (data.domains) setUpDomains(data.domains);
 if (data.cell_types) setUpCellTypes(data.cell_types);
-if (byId("effects")) setUpEffects(data.effects, data.cell_types);
-if (networks.length) {
+if (data.shares) setUpShares(data.shares);
+setUpGenePanel();
+for (const [id, kind] of Object.entries(EFFECTS)) if (kind.tests?.rows.length) setUpEffects(id, kind);
+comparisons.forEach(addComparison);
+if (data.networks.length) {
   setUpFilters();
   setUpNetwork();
   setUpEdgeTable();
 }
-setUpGenePanel();
-if (byId("modules")) setUpModules();
-data.comparisons.forEach(addComparison);
 bindControls();
 setUpPair();
 

@@ -3,12 +3,15 @@
 const sampleLabel = ({ name, condition }) => (condition ? `${name} (${condition})` : name);
 
 /** The lines of a tooltip that say what and where a cell is. */
-function placeOfCell(cell) {
-  const lines = samples.length > 1 ? [sampleLabel(samples[sampleOfCell[cell]])] : [];
-  if (!data.domains) return lines;
-  const { names, codes, confidence } = data.domains;
-  const certainty = confidence ? ` (confidence ${confidence[cell]}%)` : "";
-  return [codes[cell] < names.length ? domainName(names[codes[cell]]) + certainty : "No domain", ...lines];
+function placeOfCell(cell, isTypeFirst) {
+  const describe = (labels, nameOf, missing) => {
+    if (!labels) return null;
+    const { names, codes, confidence } = labels;
+    const certainty = confidence ? ` (confidence ${confidence[cell]}%)` : "";
+    return codes[cell] < names.length ? nameOf(names[codes[cell]]) + certainty : missing;
+  };
+  const [domain, type] = [describe(data.domains, domainName, "No domain"), describe(data.cell_types, typeName, "No type")];
+  return [...(isTypeFirst ? [type, domain] : [domain, type]), samples.length > 1 && sampleLabel(samples[sampleOfCell[cell]])];
 }
 
 /** The largest of 1, 2 and 5 times a power of ten that is at most `length`. */
@@ -18,14 +21,14 @@ function roundLength(length) {
 }
 
 class TissueMap extends ZoomFigure {
-  constructor(div, { onClick = null } = {}) {
-    super(div);
-    Object.assign(this, { onClick, canvas: element("canvas"), tiles: [], colorOf: () => PALE, textOf: null });
-    watch(["sample", "tilt", "turn"], () => {
-      if (this.width) this.arrange();
-      this.setView(WHOLE_VIEW);
-    });
-    watch(["opacity", "cut"], this.redraw);
+  /** Each map fades its cells by itself, so that none hides its values because another was faded. */
+  constructor(div, { onClick = null, field, resetBy = [] } = {}) {
+    super(div, { field, resetBy: ["sample", "tilt", "turn", ...resetBy] });
+    const opacityField = `${div.id}-opacity`;
+    Object.assign(this, { onClick, opacityField, canvas: element("canvas"), tiles: [], colorOf: () => PALE, textOf: null });
+    addField(opacityField, numberField(0.85, 0, 1));
+    watch(["sample", "tilt", "turn"], () => this.width && this.arrange());
+    watch(["sample", "tilt", "turn", "cut", opacityField], this.redraw);
   }
 
   /** `colorOf` gives a cell's colour, or null to leave it pale, and `textOf` what its tooltip adds. */
@@ -38,27 +41,32 @@ class TissueMap extends ZoomFigure {
     return state.sample < 0 ? this.title : `${this.title}, ${sampleLabel(samples[state.sample])}`;
   }
 
+  pictureKey() {
+    const isBare = !state[this.opacityField] && this.tiles.every(({ sample }) => samples[sample].image);
+    return isBare ? { note: "The image alone: the cells are faded out." } : this.key;
+  }
+
   arrange() {
     this.tiles = arrangeSamples(this.width, this.height);
   }
 
-  /** The samples may move to other rows, so the view follows the point of the tissue that was in its middle. */
-  resize(width, height) {
-    if (!this.isZoomed) return super.resize(width, height);
-    const [x, y] = [this.view.x * this.width, this.view.y * this.height];
+  /** The samples move to other rows in another window, so a point is named by its place in the nearest one. */
+  anchorOf({ x, y }) {
     const distance = (tile) => Math.hypot(tile.x - x, tile.y - y);
-    const before = this.tiles.reduce((best, tile) => (distance(tile) < distance(best) ? tile : best));
-    super.resize(width, height);
-    const after = this.tiles.find(({ sample }) => sample === before.sample);
-    const growth = after.scale / before.scale;
-    const middle = { x: (after.x + growth * (x - before.x)) / width, y: (after.y + growth * (y - before.y)) / height };
-    this.view = { ...this.view, ...middle };
+    const tile = this.tiles.reduce((best, own) => (distance(own) < distance(best) ? own : best));
+    return [(x - tile.x) / tile.scale, (y - tile.y) / tile.scale, tile.sample];
+  }
+
+  pointOf([x, y, sample]) {
+    const tile = this.tiles.find((own) => own.sample === sample);
+    return tile ? { x: tile.x + tile.scale * x, y: tile.y + tile.scale * y } : null;
   }
 
   figure(density) {
     const { left, right, top, bottom } = this.bounds;
     Object.assign(this.canvas, { width: density * this.width, height: density * this.height });
-    paint(this.canvas, this.tiles, this.colorOf, { left, top, zoom: this.canvas.width / (right - left) });
+    if (density !== PICTURE_SCALE) this.pixelsPerUnit = this.canvas.width / (right - left);
+    paint(this.canvas, this.tiles, this.colorOf, { left, top, zoom: this.canvas.width / (right - left) }, { opacity: state[this.opacityField] });
     const box = { x: left, y: top, sizex: right - left, sizey: bottom - top };
     const image = { source: this.canvas.toDataURL(), xref: "x", yref: "y", sizing: "stretch", layer: "below", ...box };
     const bars = this.tiles.map((tile) => this.scaleBar(tile)).filter(Boolean);
@@ -70,22 +78,26 @@ class TissueMap extends ZoomFigure {
 
   sampleNames() {
     return this.tiles
-      .filter(({ nameRoom }) => nameRoom)
-      .map(({ sample, frame, nameRoom }) => {
-        const [text, length] = [sampleLabel(samples[sample]), Math.floor((nameRoom * this.view.zoom) / 7)];
+      .filter(({ room }) => room && samples.length > 1)
+      .map(({ sample, frame, room }) => {
+        const [text, length] = [sampleLabel(samples[sample]), Math.floor((room * this.view.zoom) / 7)];
         const short = text.length > length ? `${text.slice(0, length / 2 - 1)}…${text.slice(-length / 2)}` : text;
         const x = (frame.left + frame.right) / 2;
         return { text: plotText(short), x, y: frame.top, yanchor: "bottom", showarrow: false };
       });
   }
 
-  /** A bar at the bottom left of what is in view of a sample, or null if that is too little. */
-  scaleBar({ sample, frame, scale }) {
+  /** A bar at the bottom left of what is in view of a sample, or null if there is no room for one. */
+  scaleBar({ sample, frame, scale, room }) {
     const [view, pixel, { length, unit }] = [this.bounds, 1 / this.view.zoom, samples[sample].side];
-    const [left, right] = [Math.max(frame.left, view.left + 8 * pixel), Math.min(frame.right, view.right)];
+    const [LABEL_WIDTH, middle] = [56 * pixel, (frame.left + frame.right) / 2];
+    // Under a small sample, the bar and its label take the width of the whole tile.
+    const reach = Math.max((frame.right - frame.left) / 2, Math.min(room / 2, 50 * pixel));
+    const [left, right] = [Math.max(middle - reach, view.left + 8 * pixel), Math.min(middle + reach, view.right)];
     const y = Math.min(frame.bottom + (SCALE_BAR_HEIGHT / 2) * pixel, view.bottom - (SCALE_BAR_HEIGHT / 2) * pixel);
-    if (right - left < 90 * pixel || y < Math.max(frame.top, view.top) + 30 * pixel) return null;
-    const shown = roundLength((Math.min((right - left) / 3, 150 * pixel) / scale) * length);
+    const longest = Math.min((right - left) / 3, right - left - LABEL_WIDTH, 150 * pixel);
+    if (longest < 6 * pixel || y < Math.max(frame.top, view.top) + 8 * pixel) return null;
+    const shown = roundLength((longest / scale) * length);
     const end = left + (shown / length) * scale;
     const text = unit === "µm" && shown >= 1000 ? `${shown / 1000} mm` : `${shown >= 1 ? whole(shown) : shown} ${unit}`;
     const style = { xanchor: "left", xshift: 2, showarrow: false, bgcolor: "#ffffffcc", borderpad: 0 };
@@ -107,16 +119,19 @@ class TissueMap extends ZoomFigure {
     }
   }
 
-  /** The cell under the pointer. In a volume it is the one in front. */
+  /** The cell under the pointer. In a volume it is the one that is seen there: in front, and not faded if any is not. */
   targetAt(point) {
-    let [cell, nearest] = [null, 1];
+    let [cell, best] = [null, Infinity];
     const leastReach = 5 / this.view.zoom;
     this.forEachCell((candidate, x, y, radius) => {
-      const distance = ((x - point.x) ** 2 + (y - point.y) ** 2) / Math.max(1.2 * radius, leastReach) ** 2;
-      if (distance < (isVolume ? 1 : nearest)) [cell, nearest] = [candidate, distance];
+      const [distance, reach] = [Math.hypot(x - point.x, y - point.y), Math.max(1.2 * radius, leastReach)];
+      if (distance >= reach) return;
+      const covers = distance <= discRadius(2 * radius * this.pixelsPerUnit) / this.pixelsPerUnit;
+      const rank = isVolume ? (covers ? 0 : distance / reach) + (this.colorOf(candidate) ? 0 : 1) : distance;
+      if (rank <= best) [cell, best] = [candidate, rank];
     });
     if (cell === null) return null;
-    const lines = [this.textOf?.(cell), ...placeOfCell(cell)].filter(Boolean);
+    const lines = [this.textOf?.(cell), ...placeOfCell(cell, this.div.id !== "domain-map")].filter(Boolean);
     return { lines, click: this.onClick && !this.onLasso ? () => this.onClick(cell) : null };
   }
 }

@@ -10,38 +10,77 @@ function isInside(x, y, outline) {
   return isIn;
 }
 
-/** The marks of this tab outlast a reload, where the browser allows it. They are kept by the cells' ids. */
+/** The marks outlast the tab, where the browser allows it. They are kept by the cells' ids, for any report of these cells. */
 const keptMarks = {
-  key: `stmn marks ${location.pathname}`,
+  key: `stmn marks ${data.domains?.fingerprint}`,
   read(ids) {
     try {
-      const marks = JSON.parse(sessionStorage.getItem(this.key) ?? "[]");
+      const marks = JSON.parse(localStorage.getItem(this.key));
+      if (!marks) return null;
       const cellOfId = new Map(marks.length ? ids.map((id, cell) => [id, cell]) : []);
       const found = (own) => own.filter((id) => cellOfId.has(id)).map((id) => cellOfId.get(id));
       return marks.map(({ name, own }) => ({ name, cells: found(own) })).filter(({ cells }) => cells.length);
     } catch {
-      return [];
+      return null;
     }
   },
   write(marks, ids) {
     const stored = marks.map(({ name, cells }) => ({ name, own: cells.map((cell) => ids[cell]) }));
     try {
-      sessionStorage.setItem(this.key, JSON.stringify(stored));
+      localStorage.setItem(this.key, JSON.stringify(stored));
     } catch {
       // The marks are still on the page.
     }
   },
 };
 
+/** The rows of a table with commas between its fields, without the apostrophes that `downloadCsv` adds. */
+function readCsv(text) {
+  const rows = [[]];
+  for (const [, quoted, plain, end] of text.trimEnd().matchAll(/(?:"((?:[^"]|"")*)"|([^,\r\n]*))(,|\r?\n|$)/g)) {
+    rows.at(-1).push((quoted?.replaceAll('""', '"') ?? plain).replace(/^'(?=\s*[=+\-@])/, "").trim());
+    if (!end) break;
+    if (end !== ",") rows.push([]);
+  }
+  return rows;
+}
+
+/** A mark for each name, from pairs of a cell and its name. */
+function marksOf(pairs) {
+  const cellsOf = new Map();
+  for (const [cell, name] of pairs) (cellsOf.get(name) ?? cellsOf.set(name, []).get(name)).push(cell);
+  return [...cellsOf].map(([name, cells]) => ({ name, cells }));
+}
+
 function setUpMarking(map, drawDomains) {
-  const { colors, codes, confidence, ids: packedIds } = data.domains;
+  const { colors, codes, confidence, ids, guide } = data.domains; // an id is null if it had no room in the page
   const [panel, toggle, list] = [byId("marking"), byId("mark"), byId("marks")];
-  const ids = JSON.parse(new TextDecoder().decode(packedIds)); // null for a cell whose id had no room in the page
-  const marks = keptMarks.read(ids);
+  const guided = () => range(nCells).filter((cell) => ids[cell] !== null && guide.codes[cell] < guide.names.length);
+  const marks = keptMarks.read(ids) ?? (guide ? marksOf(guided().map((cell) => [cell, guide.names[guide.codes[cell]]])) : []);
   const regionNames = () => [...new Set(marks.map(({ name }) => name))];
   const colorOfRegion = (name) => data.palette[regionNames().indexOf(name) % data.palette.length];
-  /** A cell that was drawn round twice has the later name. */
-  const namedCells = () => new Map(marks.flatMap(({ name, cells }) => cells.map((cell) => [cell, name])));
+  /** A cell that was drawn round twice belongs to the smaller mark, so that one region may lie inside another. */
+  const markOfCells = () =>
+    new Map(marks.toSorted((a, b) => b.cells.length - a.cells.length).flatMap((mark) => mark.cells.map((cell) => [cell, mark])));
+  const namedCells = () => new Map([...markOfCells()].map(([cell, { name }]) => [cell, name]));
+
+  async function load(file) {
+    const cellOfId = new Map(ids.map((id, cell) => [id, cell]));
+    const rows = readCsv(await file.text()).filter(([id, name], place) => name && (place || cellOfId.has(id)));
+    const known = rows.filter(([id]) => cellOfId.has(id));
+    marks.push(...marksOf(known.map(([id, name]) => [cellOfId.get(id), name])));
+    save(drawList);
+    if (known.length && known.length === rows.length) return;
+    byId("mark-count").textContent = known.length
+      ? `${whole(rows.length - known.length)} of the file's ${plural(rows.length, "cell")} are not on this map.`
+      : `The file names no cell of this map. It needs ids such as ${ids[0]} in its first column, and names in its second.`;
+  }
+
+  /** Keep the marks after a change, and draw them. */
+  function save(draw) {
+    keptMarks.write(marks, ids);
+    draw();
+  }
 
   function add(outline) {
     const cells = [];
@@ -49,7 +88,7 @@ function setUpMarking(map, drawDomains) {
     if (!cells.length) return map.redraw();
     const names = range(marks.length + 1).map((number) => `Region ${number + 1}`);
     marks.push({ name: names.find((name) => !regionNames().includes(name)), cells });
-    drawList();
+    save(drawList);
     const input = list.lastChild.querySelector("input");
     input.focus({ preventScroll: true });
     input.select();
@@ -57,18 +96,20 @@ function setUpMarking(map, drawDomains) {
   }
 
   function drawList() {
+    const sizes = new Map();
+    for (const mark of markOfCells().values()) sizes.set(mark, (sizes.get(mark) ?? 0) + 1);
     const rows = marks.map((mark) => {
       const input = element("input", { type: "text", value: mark.name, ariaLabel: "The name of the region" });
       input.setAttribute("list", "region-names");
       input.oninput = () => {
         mark.name = input.value.trim();
-        update();
+        save(update);
       };
       const remove = () => {
         marks.splice(marks.indexOf(mark), 1);
-        drawList();
+        save(drawList);
       };
-      const size = element("span", { className: "small" }, plural(mark.cells.length, "cell"));
+      const size = element("span", { className: "small" }, plural(sizes.get(mark) ?? 0, "cell"));
       return element("div", { className: "controls" }, swatch(), input, size, link(remove, "Remove"));
     });
     byId("region-names").replaceChildren(...regionNames().map((name) => option(name)));
@@ -77,13 +118,13 @@ function setUpMarking(map, drawDomains) {
   }
 
   function update() {
-    keptMarks.write(marks, ids);
+    const named = namedCells();
     marks.forEach(({ name }, row) => (list.children[row].firstChild.style.background = colorOfRegion(name)));
     const lacksName = regionNames().includes("");
     byId("download-guide").disabled = !marks.length || lacksName;
     byId("mark-count").textContent = lacksName
       ? "Every mark needs a name."
-      : `${plural(namedCells().size, "cell")} in ${plural(regionNames().length, "region")}`;
+      : `${plural(named.size, "cell")} in ${plural(new Set(named.values()).size, "region")}`;
     drawMap();
   }
 
@@ -120,10 +161,13 @@ function setUpMarking(map, drawDomains) {
   byId("drag-draws").onclick = () => setDrawing(true);
   byId("drag-zooms").onclick = () => setDrawing(false);
   byId("show-doubt")?.addEventListener("input", drawMap);
+  byId("guide-name").textContent = fileName("guide", "csv");
+  byId("load-guide").onclick = () => byId("guide-file").click();
+  byId("guide-file").onchange = ({ target }) => target.files.length && load(target.files[0]).then(() => (target.value = ""));
   byId("download-guide").onclick = () => {
     const sampleOf = (cell) => (samples.length > 1 ? [samples[sampleOfCell[cell]].name] : []);
     const rows = [...namedCells()].map(([cell, name]) => [ids[cell], name, ...sampleOf(cell)]);
-    downloadCsv([["Barcode", "Region", "Sample"].slice(0, rows[0].length), ...rows], "guide.csv");
+    downloadCsv([["Barcode", "Region", "Sample"].slice(0, rows[0].length), ...rows], fileName("guide", "csv"));
   };
   watch(["domain"], drawMap);
 }

@@ -1,20 +1,24 @@
-// Genes by name: links to them, and finding the ones that a reader means.
+// Genes by name: links to them, and finding the ones that a reader means. A feature is a gene or a program, and the
+// programs are numbered after the genes.
 
 const foldedGenes = data.genes.map((name) => name.toLowerCase());
 const geneNames = (genes) => genes.map((gene) => data.genes[gene]).join(", ");
 
-/** Choose a gene. If its panel is out of sight, the page and the focus go there, and Back returns. */
-function showGene(gene, { by = null, within = state.within } = {}) {
-  const { top, bottom } = byId("gene").getBoundingClientRect();
-  const isInSight = top >= 0 && bottom <= innerHeight + 40;
-  const part = isInSight ? null : innerWidth > 900 ? "network" : "gene";
-  choose({ ...geneChoice(gene), within, gene1: null, gene2: null }, { by, part });
-  if (part && document.activeElement !== byId("search")) byId("gene-name").focus({ preventScroll: true });
+const programOf = (feature) => data.programs[feature - data.genes.length];
+const featureName = (feature) => data.genes[feature] ?? programOf(feature).name;
+
+/** Choose a gene in these cells, and go to its panel. Back returns. */
+function showGene(gene, { within = ALL_CELLS, part = "genes", ...options } = {}) {
+  choose({ ...geneChoice(gene), within, gene1: null, gene2: null }, { part, ...options });
 }
 /** The overview may lack the new gene, so it no longer has to stay. */
 const geneChoice = (gene) => ({ gene, picture: state.picture === "around" ? "around" : "" });
 const geneLink = (gene, options) =>
   element("button", { className: "link gene", onclick: () => showGene(gene, options) }, data.genes[gene]);
+
+const showProgram = (program) => choose({ program: data.programs.indexOf(program) }, { part: "programs" });
+const programLink = (program) => link(() => showProgram(program), program.name);
+const featureLink = (feature, options) => (programOf(feature) ? programLink(programOf(feature)) : geneLink(feature, options));
 
 /** The gene of this name, in any case if none is spelt just so, or -1. */
 function geneNamed(name) {
@@ -49,6 +53,12 @@ function closestGenes(name, genes = range(data.genes.length)) {
     .sort((a, b) => a[1] - b[1])
     .slice(0, 5)
     .map(([gene]) => gene);
+}
+
+/** That no gene has this name, with links that `pick` the closest. */
+function noSuchGene(name, pick) {
+  const closest = closestGenes(name).map((gene) => link(() => pick(gene), data.genes[gene]));
+  return [`No gene is named ${name}.`, ...(closest.length ? [" The closest names: ", ...withCommas(closest)] : [])];
 }
 
 /** The names in a text such as "Nts", "Nts, Cd44" or "Nts-Cd44". A name may itself hold a hyphen or a space. */

@@ -21,13 +21,13 @@ function overviewGraph(kept, width, height) {
   return { places, edges };
 }
 
-/** A gene in the middle, and its strongest partners in a ring, module by module. */
+/** A gene in the middle, and its strongest partners in a ring, program by program. */
 function neighborGraph(kept, center, width, height) {
   const MOST_PARTNERS = 30;
-  const { modules, moduleOf } = network();
+  const { programs, programOf } = network();
   const own = kept.filter((edge) => touches(edge, center)).slice(0, MOST_PARTNERS);
-  const moduleNumber = (gene) => modules.indexOf(moduleOf.get(gene));
-  const partners = own.map((edge) => partnerIn(edge, center)).sort((a, b) => moduleNumber(a) - moduleNumber(b));
+  const programNumber = (gene) => programs.indexOf(programOf.get(gene));
+  const partners = own.map((edge) => partnerIn(edge, center)).sort((a, b) => programNumber(a) - programNumber(b));
   const radius = 0.42 * Math.min(width, height);
   const places = new Map(
     partners.map((gene, place) => {
@@ -35,8 +35,9 @@ function neighborGraph(kept, center, width, height) {
       return [gene, { x: width / 2 + radius * Math.sin(angle), y: height / 2 - radius * Math.cos(angle) }];
     }),
   );
-  const among = kept.filter((edge) => endsOf(edge).every((gene) => places.has(gene))).slice(0, 2 * MOST_PARTNERS);
-  return { places: places.set(center, { x: width / 2, y: height / 2 }), edges: [...own, ...among], nOwn: own.length };
+  const among = kept.filter((edge) => endsOf(edge).every((gene) => places.has(gene)));
+  places.set(center, { x: width / 2, y: height / 2 });
+  return { places, edges: [...own, ...among.slice(0, 2 * MOST_PARTNERS)], nOwn: own.length, nAmong: among.length };
 }
 
 /** One trace for each sign, width and emphasis, as a trace has one style of line. */
@@ -71,7 +72,7 @@ function geneTrace({ places, edges }, emphasized) {
     marker: {
       size: genes.map((gene) => 6 + 8 * Math.sqrt((degrees.get(gene) ?? 0) / most)),
       opacity: 1,
-      color: genes.map((gene) => network().moduleOf.get(gene)?.color ?? NEUTRAL),
+      color: genes.map((gene) => network().programOf.get(gene)?.color ?? NEUTRAL),
       line: { color: ifEmphasized(INK, "white"), width: ifEmphasized(2.5, 1) },
     },
   };
@@ -92,13 +93,19 @@ function nearestWithin(reach, items, distanceOf) {
 
 class NetworkFigure extends ZoomFigure {
   constructor(div) {
-    super(div);
+    super(div, { resetBy: [...FILTERS, "picture"] });
     Object.assign(this, { overview: null, graph: null, center: null });
-    watch(FILTERS, () => {
-      this.setView(WHOLE_VIEW);
-      this.arrange();
-    });
+    watch(FILTERS, () => this.arrange());
     watch(["gene", "picture"], () => this.chooseGraph());
+  }
+
+  /** A zoom belongs to the overview, or to the picture around one gene. */
+  anchorOf({ x, y }) {
+    return [x / this.width, y / this.height, this.center ?? -1];
+  }
+
+  pointOf([x, y, center]) {
+    return center === (this.center ?? -1) ? { x: x * this.width, y: y * this.height } : null;
   }
 
   arrange() {
@@ -122,26 +129,26 @@ class NetworkFigure extends ZoomFigure {
     const nPartners = kept.filter((edge) => touches(edge, gene)).length;
     const isMissing = state.gene !== null && nPartners > 0 && !this.overview.places.has(gene);
     const center = state.picture === "around" || (state.picture !== "overview" && isMissing) ? gene : null;
-    if (center !== this.center) this.view = WHOLE_VIEW;
     this.center = center;
     this.graph = center === null ? this.overview : neighborGraph(kept, gene, this.width, this.height);
     press(byId("show-overview"), center === null);
     press(byId("show-neighbors"), center !== null);
 
-    const [name, { edges, nOwn }] = [data.genes[gene], this.graph];
+    const [name, { edges, nOwn, nAmong }] = [data.genes[gene], this.graph];
     const counted = (n, of, noun) => (n < of ? `The ${whole(n)} strongest of ${plural(of, noun)}` : plural(of, noun));
-    const count = center === null ? counted(edges.length, kept.length, "edge") : counted(nOwn, nPartners, "partner");
-    const rules = [`q ≤ ${qLevel(state.fdr)}`, state.size && `size ≥ ${state.size}`, state.direct && "direct only"];
-    const note = `${count} (${rules.filter(Boolean).join(", ")})${isMissing && center === null ? `, without ${name}` : ""}`;
+    const among = nAmong ? `, and ${counted(edges.length - nOwn, nAmong, "edge").toLowerCase()} among these` : "";
+    const count = center === null ? counted(edges.length, kept.length, "edge") : counted(nOwn, nPartners, "partner") + among;
+    const without = isMissing && center === null ? `, without ${name}` : "";
+    const note = `${count} (${filterTexts().join(", ")})${without}. ${cutNote()}`;
     const title = center === null ? "Gene network" : `Partners of ${name}`;
     this.describe(title + inCellType(), { entries: this.keyEntries(), note });
   }
 
   keyEntries() {
-    const { modules, moduleOf } = network();
-    const drawn = new Set([...this.graph.places.keys()].map((gene) => moduleOf.get(gene)));
-    const colored = modules.filter((module) => drawn.has(module) && module.color !== NEUTRAL);
-    const dots = colored.map((module) => ({ label: moduleName(module), color: module.color }));
+    const { programs, programOf } = network();
+    const drawn = new Set([...this.graph.places.keys()].map((gene) => programOf.get(gene)));
+    const colored = programs.filter((program) => drawn.has(program) && program.color !== NEUTRAL);
+    const dots = colored.map((program) => ({ label: program.name, color: program.color }));
     if (colored.length && colored.length < drawn.size) dots.push({ label: "Other genes", color: NEUTRAL });
     return [
       { label: "positive", color: POSITIVE, dash: [] },
@@ -154,7 +161,8 @@ class NetworkFigure extends ZoomFigure {
     const { graph, center } = this;
     const emphasized = center ?? (graph.places.has(state.gene) ? state.gene : null);
     const isUnfitted = center !== null && !network().fitted.has(center);
-    const text = isUnfitted ? "This gene is not in the network." : "No edge passes the filters.";
+    const absence = isUnfitted ? "This gene is not in the network." : "No edge passes the filters.";
+    const text = network().fitted.size ? absence : "No network was fitted to these cells.";
     const message = { text, xref: "paper", yref: "paper", y: 0.6, showarrow: false };
     return {
       traces: [...edgeTraces(graph, emphasized), geneTrace(graph, emphasized)],
@@ -172,7 +180,7 @@ class NetworkFigure extends ZoomFigure {
     if (gene !== undefined) {
       const partners = plural(keptEdges().filter((edge) => touches(edge, gene)).length, "partner");
       const picture = this.center === null ? "" : "around";
-      const lines = [data.genes[gene], partners, moduleName(network().moduleOf.get(gene))];
+      const lines = [data.genes[gene], partners, network().programOf.get(gene)?.name].filter(Boolean);
       return { lines, click: () => choose({ gene, picture }) };
     }
     const distanceToEdge = (edge) => distanceToSegment(point, ...endsOf(edge).map((end) => places.get(end)));
@@ -187,4 +195,5 @@ function setUpNetwork() {
   new NetworkFigure(byId("network-plot")).keyElement.id = "network-count";
   byId("show-neighbors").onclick = () => choose({ picture: "around" });
   byId("show-overview").onclick = () => choose({ picture: "overview" });
+  setUpPartners();
 }

@@ -12,7 +12,7 @@ const pairColumn = (genesOf, changes) => ({
 function describePair([first, second]) {
   const { edges, fitted } = network();
   const edge = edges.find((own) => touches(own, first) && touches(own, second));
-  const partner = coexpressedWith(first).find((row) => row.partner === second);
+  const partner = coexpressedWith(first).find((row) => row.partner === second) ?? coexpressedWith(second).find((row) => row.partner === first);
   const unfitted = [first, second].find((gene) => !fitted.has(gene));
   const qText = ({ q_value }) => `q ${q_value <= 1e-99 ? "" : "= "}${qValue(q_value)}`;
   const sentences = [];
@@ -50,7 +50,7 @@ function groupMeans([first, second], cells) {
 }
 
 function drawRelation(div, genes, maps) {
-  const cells = range(nCells).filter(isInNetwork());
+  const cells = range(nCells).filter(isOfType(network().cell_type));
   const groups = maps.every((map) => map.levelOf) ? groupMeans(maps, cells) : [];
   const trace = {
     mode: "lines+markers",
@@ -68,8 +68,7 @@ function drawRelation(div, genes, maps) {
 
 function setUpPair() {
   const [dialog, relation] = [byId("pair"), byId("pair-relation")];
-  const maps = [1, 2].map((side) => new TissueMap(byId(`pair-map-${side}`)));
-  [maps[0].twin, maps[1].twin] = [maps[1], maps[0]];
+  const maps = [1, 2].map((side) => new TissueMap(byId(`pair-map-${side}`), { field: "pair-zoom", resetBy: ["gene1", "gene2"] }));
   const genes = () => [state.gene1, state.gene2];
   const key = { note: "As measured, with space and other genes left in." };
   const save = saveButton(() => ({ figure: relation, title: pairName(genes()) + inCellType(), key }));
@@ -83,14 +82,13 @@ function setUpPair() {
   follow(["gene1", "gene2", "within"], () => {
     if (genes().includes(null)) return dialog.close();
     if (!dialog.open) dialog.showModal();
-    const values = genes().map((gene) => geneMap(gene, isInNetwork()));
+    const values = genes().map((gene) => geneMap(gene, network().cell_type));
     byId("pair-name").textContent = pairName(genes()) + inCellType();
     byId("pair-text").textContent = describePair(genes());
     genes().forEach((gene, side) => {
-      byId(`pair-gene-${side + 1}`).replaceChildren(geneLink(gene));
+      byId(`pair-gene-${side + 1}`).replaceChildren(geneLink(gene, { within: state.within }));
       maps[side].show(data.genes[gene] + inCellType(), values[side]);
     });
-    maps[0].setView(WHOLE_VIEW);
     drawRelation(relation, genes(), values);
   });
 }

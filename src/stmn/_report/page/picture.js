@@ -26,12 +26,12 @@ function saveButton(subject) {
     const size = { width: null, height: null }; // those of the figure
     const image = element("img", { src: await Plotly.toImage(figure, { ...size, scale: PICTURE_SCALE }) });
     await image.decode();
-    composePicture(image, title, key).toBlob((blob) => download(blob, `${fileStem(title)}.png`));
+    composePicture(image, title, key).toBlob((blob) => download(blob, fileName(title, "png")));
   });
 }
 
 function composePicture(image, title, { entries = [], ramp, note }) {
-  const [MARGIN, HEADING, ROW, MARK, RAMP, LONGEST_LABEL] = [16, 46, 20, 26, 150, 320];
+  const [MARGIN, HEADING, ROW, MARK, RAMP, LONGEST_LABEL] = [16, 62, 20, 26, 150, 320];
   const canvas = element("canvas");
   const context = canvas.getContext("2d");
   const [plain, bold] = [`13px ${FONT_FAMILY}`, `bold 18px ${FONT_FAMILY}`];
@@ -54,7 +54,8 @@ function composePicture(image, title, { entries = [], ramp, note }) {
   context.scale(PICTURE_SCALE, PICTURE_SCALE);
 
   context.drawImage(image, MARGIN, HEADING, width, height);
-  write(title, MARGIN, HEADING / 2, { font: bold, most: fullWidth - 2 * MARGIN });
+  write(title, MARGIN, 22, { font: bold, most: fullWidth - 2 * MARGIN });
+  write(data.title, MARGIN, 44, { most: fullWidth - 2 * MARGIN });
   if (note) write(note, MARGIN, HEADING + height + ROW, { most: fullWidth - 2 * MARGIN });
   if (ramp) {
     const gradient = context.createLinearGradient(keyLeft, 0, keyLeft + RAMP, 0);

@@ -1,9 +1,10 @@
-// The search for a gene. Typing never moves the page: only choosing a name does.
+// The search for a gene. Typing never moves the page: only choosing a name does. Enter takes the name that was
+// typed or picked, and never one like it.
 
 function setUpSearch() {
   const MOST_MATCHES = 10;
   const [input, list] = [byId("search"), byId("matches")];
-  let [matches, active, isGuess] = [[], 0, false];
+  let [matches, active, isMissing, destination] = [[], -1, false, null];
 
   function find() {
     const typed = input.value.trim();
@@ -11,11 +12,14 @@ function setUpSearch() {
     const rank = (gene) => (gene === exact ? 0 : 4 - 2 * foldedGenes[gene].startsWith(text) + !fitted.has(gene));
     const found = text ? range(foldedGenes.length).filter((gene) => foldedGenes[gene].includes(text)) : [];
     found.sort((a, b) => rank(a) - rank(b) || foldedGenes[a].length - foldedGenes[b].length);
-    isGuess = !found.length;
-    [matches, active] = [isGuess && text ? closestGenes(typed) : found.slice(0, MOST_MATCHES), 0];
-    if (exact >= 0) choose(geneChoice(exact), { by: "search" });
+    [isMissing, destination] = [!found.length, null];
+    [matches, active] = [isMissing && text ? closestGenes(typed) : found.slice(0, MOST_MATCHES), exact < 0 ? -1 : 0];
+    if (exact >= 0) choose({ ...geneChoice(exact), within: scopeFor(exact) }, { by: "search" });
     draw(text !== "");
   }
+
+  /** The reader stays within a type only if the gene is in its network. */
+  const scopeFor = (gene) => (network().fitted.has(gene) ? state.within : ALL_CELLS);
 
   function draw(isOpen) {
     const options = matches.map((gene, place) => {
@@ -29,32 +33,40 @@ function setUpSearch() {
       row.setAttribute("aria-selected", place === active);
       return row;
     });
-    const message = `No gene has such a name.${matches.length ? " The closest are:" : ""}`;
-    refill(list, isGuess && element("li", { className: "small" }, message), ...options);
+    const message = `${input.value.trim()} is not in the data.${matches.length ? " Other genes, of like names:" : ""}`;
+    refill(list, isMissing && element("li", { className: "notice", role: "alert" }, message), ...options);
     list.hidden = !isOpen;
     input.setAttribute("aria-expanded", isOpen);
   }
 
+  /** The box is emptied and keeps the focus, for the next name. */
   function accept(gene) {
-    input.value = data.genes[gene];
-    [matches, active, isGuess] = [[gene], 0, false];
+    const { top, bottom } = byId("network-plot")?.getBoundingClientRect() ?? {};
+    destination = top < innerHeight / 2 && bottom > innerHeight / 2 ? "network" : "genes";
+    [input.value, matches, active, isMissing] = ["", [], -1, false];
     draw(false);
-    showGene(gene, { by: "search" });
+    showGene(gene, { within: scopeFor(gene), part: destination, by: "search", keepsFocus: true });
     endStep();
   }
 
   input.addEventListener("input", find);
   input.addEventListener("focus", () => input.select());
-  input.addEventListener("blur", () => draw(false));
+  input.addEventListener("blur", () => {
+    destination = null;
+    draw(false);
+  });
   input.addEventListener("keydown", (event) => {
+    if (event.key === "Tab" && !event.shiftKey && destination) goTo(destination); // and Tab goes on from there
     const step = { ArrowDown: 1, ArrowUp: -1 }[event.key];
     if (!step || !matches.length) return;
     event.preventDefault();
-    active = (active + step + matches.length) % matches.length;
+    active = (Math.max(active, step > 0 ? -1 : 0) + step + matches.length) % matches.length;
     draw(true);
   });
   byId("search-form").addEventListener("submit", (event) => {
     event.preventDefault();
-    if (matches.length) accept(matches[active]);
+    if (active >= 0) return accept(matches[active]);
+    isMissing = input.value.trim() !== "";
+    draw(isMissing);
   });
 }

@@ -3,8 +3,16 @@
 
 const FDR_LEVELS = [...new Set([0.2, 0.1, 0.05, 0.01, 0.001, 1e-6, 1e-12, data.fdr])].sort((a, b) => b - a);
 
-/** A field has an `initial` value, and ways to `write` a value as text and to `read` it, which may give undefined. */
-const textField = () => ({ initial: "", read: String, write: String });
+/** The sets of cells in which a gene can be seen: null for all, and then each type. */
+const scopes = [...new Set([null, ...(data.cell_types?.names ?? []), ...data.networks.map(({ cell_type }) => cell_type)])];
+const ALL_CELLS = 0;
+const scopeOf = (type) => Math.max(scopes.indexOf(type), ALL_CELLS);
+
+/**
+ * A field has an `initial` value, and ways to `write` a value as text and to `read` it, which may give undefined. It
+ * returns to the initial value when one of the fields that it is `resetBy` changes.
+ */
+const textField = (resetBy = []) => ({ initial: "", read: String, write: String, resetBy });
 const numberField = (initial, low, high) => ({
   initial,
   read: (text) => (Number.isFinite(Number(text)) ? clamp(Number(text), low, high) : undefined),
@@ -19,16 +27,18 @@ const namedField = (names, initial = null) => ({
 const FIELDS = {
   domain: namedField(data.domains?.names ?? []),
   type: namedField(data.cell_types?.names ?? []),
-  effect: numberField(0, 0, (data.effects?.rows.length ?? 1) - 1),
   gene: namedField(data.genes),
   picture: textField(), // "overview", "around", or empty for whichever shows the gene
-  module: textField(),
+  program: namedField(
+    data.programs.map(({ name }) => name),
+    0,
+  ),
   edges: textField(), // the genes by which the table of edges is filtered
   gene1: namedField(data.genes), // the pair that is open
   gene2: namedField(data.genes),
   within: namedField(
-    data.networks.map(({ cell_type }) => cell_type ?? ""),
-    0,
+    scopes.map((name) => name ?? ""),
+    scopeOf(data.networks[0]?.cell_type ?? null),
   ),
   fdr: { initial: data.fdr, read: (text) => FDR_LEVELS.find((level) => level === Number(text)), write: String },
   size: numberField(0, 0, 1),
@@ -37,17 +47,10 @@ const FIELDS = {
     data.tissue.samples.map(({ name }) => name),
     -1,
   ),
-  opacity: numberField(0.85, 0, 1),
   tilt: numberField(40, 0, 90),
   turn: numberField(20, -180, 180),
   cut: numberField(0, 0, 0.95),
 };
-data.comparisons.forEach(({ parts }, number) => {
-  FIELDS[`comparison${number + 1}`] = namedField(
-    parts.map(({ name }) => name),
-    0,
-  );
-});
 
 /** The part of the page that an address names, and the value of every field. */
 function readAddress(address) {
@@ -66,6 +69,12 @@ function writeAddress(part) {
 const state = readAddress(location.hash).values;
 const watchers = [];
 
+/** Add the field of one figure or table, and read it from the address. */
+function addField(name, field) {
+  FIELDS[name] = field;
+  state[name] = readAddress(location.hash).values[name];
+}
+
 /** Call `react` whenever one of these fields changes. */
 function watch(names, react) {
   watchers.push({ names, react });
@@ -79,26 +88,36 @@ function follow(names, draw) {
 
 /** Change the state, but not the address. */
 function set(changes) {
-  const changed = Object.keys(changes).filter((name) => changes[name] !== state[name]);
-  Object.assign(state, changes);
+  const isChanged = (name) => name in changes && changes[name] !== state[name];
+  const reset = Object.entries(FIELDS).filter(([, { resetBy = [] }]) => resetBy.some(isChanged));
+  const all = { ...Object.fromEntries(reset.map(([name, { initial }]) => [name, initial])), ...changes };
+  const changed = Object.keys(all).filter((name) => all[name] !== state[name]);
+  Object.assign(state, all);
   for (const { names, react } of watchers) if (names.some((name) => changed.includes(name))) react();
 }
 
-function partInView() {
-  const parts = [...document.querySelectorAll("section")];
-  return parts.findLast((part) => part.getBoundingClientRect().top < innerHeight / 2)?.id ?? "top";
+/** The part of the page in which the reader last did something, which an address names. */
+let presentPart = "top";
+
+/** Bring a part of the page into view. The focus follows, so that Tab goes on from there. */
+function goTo(part, { keepsFocus = false } = {}) {
+  const target = byId(part);
+  if (!target) return;
+  target.scrollIntoView();
+  presentPart = part;
+  if (!keepsFocus) Object.assign(target, { tabIndex: -1 }).focus({ preventScroll: true });
 }
 
 /**
  * Change the state and the address, as a step that Back undoes. Steps in a row `by` one control, such as the letters
- * of a name, count as one. With a `part`, the page scrolls there.
+ * of a name, count as one. With a `part`, the page goes there.
  */
-function choose(changes, { by = null, part = null } = {}) {
+function choose(changes, { by = null, part = null, keepsFocus = false } = {}) {
   set(changes);
-  const address = writeAddress(part ?? partInView());
+  const address = writeAddress(part ?? presentPart);
   const isSameStep = address === location.hash || (by !== null && history.state?.by === by);
   history[isSameStep ? "replaceState" : "pushState"]({ by }, "", address);
-  if (part) byId(part)?.scrollIntoView();
+  if (part) goTo(part, { keepsFocus });
 }
 
 /** Let the next choice be a step of its own, even if the same control makes it. */
@@ -111,7 +130,11 @@ function setUpAddress() {
     const isNew = history.state === null;
     set(values);
     endStep();
-    if (isNew) byId(part)?.scrollIntoView();
+    presentPart = byId(part) ? part : "top";
+    if (isNew && part) goTo(part);
+  }
+  for (const name of ["pointerdown", "keydown", "input", "click"]) {
+    addEventListener(name, ({ target }) => (presentPart = target.closest?.("section, .part")?.id ?? presentPart), true);
   }
   addEventListener("popstate", arrive);
   addEventListener("focusout", () => history.state?.by && endStep());

@@ -2,63 +2,83 @@
 
 const collator = new Intl.Collator("en", { numeric: true });
 
+/** The latest table of each name. */
+const namedTables = new Map();
+
 /**
  * A column has a `title` and the `value` of a row, by which it sorts. It may have `show`, which gives a row's text or
- * element, `isNumber`, `help`, and `sortBy` in place of the value. A column with no value is only drawn. `onRow` is
- * called with a row that is clicked.
+ * element, `isNumber` and `help`. A column with no value is only drawn, and one that `isHidden` only downloaded.
+ *
+ * The table's order and page stand in the address under its `name`, and the fields that it is `resetBy` turn it to its
+ * first page. One with a `subject` can be downloaded. `onRow` is called with a row that is clicked.
  */
 class Table {
-  constructor(container, columns, { pageSize = Infinity, fileName = null, empty = "No rows.", onRow = null } = {}) {
+  constructor(name, container, columns, { resetBy = [], ...options } = {}) {
     container.classList.add("rows");
-    Object.assign(this, { container, columns, pageSize, fileName, empty, onRow, sorted: null, direction: 1 });
+    const defaults = { pageSize: Infinity, subject: null, empty: "No rows.", onRow: null, isChosen: () => false };
+    const [sortField, pageField] = [`${name}-sort`, `${name}-page`];
+    Object.assign(this, { container, columns: columns.filter(Boolean), sortField, pageField, ...defaults, ...options });
+    if (!namedTables.has(name)) {
+      addField(sortField, textField()); // a column's title, after a minus if the largest value comes first
+      addField(pageField, { ...numberField(1, 1, Infinity), resetBy: [sortField, ...resetBy] });
+      watch([sortField, pageField], () => namedTables.get(name).draw());
+    }
+    namedTables.set(name, this);
   }
 
   setRows(rows) {
-    this.rows = [...rows];
-    this.page = 0;
+    this.given = rows;
     this.container.style.minHeight = "";
-    if (this.sorted) {
-      const key = this.sorted.sortBy ?? this.sorted.value;
-      const isMissing = (value) => value === null || Number.isNaN(value);
-      this.rows.sort((first, second) => {
-        const [a, b] = [key(first), key(second)];
-        if (isMissing(a) || isMissing(b)) return isMissing(a) - isMissing(b);
-        return this.direction * (typeof a === "string" ? collator.compare(a, b) : a - b);
-      });
-    }
     this.draw();
     return this;
   }
 
-  sort(column) {
-    this.direction = column === this.sorted ? -this.direction : 1;
-    this.sorted = column;
-    this.setRows(this.rows);
+  /** 1 or -1 if the rows are sorted by this column, and else 0. */
+  directionOf({ title, value }) {
+    return value ? (state[this.sortField] === title) - (state[this.sortField] === `-${title}`) : 0;
+  }
+
+  sortedRows() {
+    const column = this.columns.find((own) => this.directionOf(own));
+    if (!column) return this.given;
+    const direction = this.directionOf(column);
+    const isMissing = (value) => value === null || value === undefined || Number.isNaN(value);
+    return this.given.toSorted((first, second) => {
+      const [a, b] = [column.value(first), column.value(second)];
+      if (isMissing(a) || isMissing(b)) return isMissing(a) - isMissing(b);
+      return direction * (typeof a === "string" ? collator.compare(a, b) : a - b);
+    });
   }
 
   draw() {
+    this.rows = this.sortedRows();
     if (!this.rows.length) return refill(this.container, smallPrint(...[this.empty].flat()));
-    const start = this.page ? this.page * this.pageSize : 0;
+    this.page = Math.min(Math.floor(state[this.pageField]), Math.ceil(this.rows.length / this.pageSize) || 1);
+    const start = this.page > 1 ? (this.page - 1) * this.pageSize : 0;
     const rows = this.rows.slice(start, start + this.pageSize);
-    const head = element("tr", {}, ...this.columns.map((column) => this.heading(column)));
-    const body = element("tbody", {}, ...rows.map((row) => this.line(row)));
+    const shown = this.columns.filter(({ isHidden }) => !isHidden);
+    const head = element("tr", {}, ...shown.map((column) => this.heading(column)));
+    const body = element("tbody", {}, ...rows.map((row) => this.line(row, shown)));
     const table = element("div", { className: "table" }, element("table", {}, element("thead", {}, head), body));
-    const hasFooter = this.fileName || rows.length < this.rows.length;
+    const hasFooter = this.subject || rows.length < this.rows.length;
     refill(this.container, table, hasFooter && this.footer(start, rows.length));
   }
 
   heading(column) {
-    const label = column.value ? element("button", { onclick: () => this.sort(column) }, column.title) : column.title;
+    const direction = this.directionOf(column);
+    const onclick = () => choose({ [this.sortField]: (direction > 0 ? "-" : "") + column.title });
+    const label = column.value ? element("button", { onclick }, column.title) : column.title;
     const heading = element("th", { className: column.isNumber ? "number" : "", title: column.help ?? "" }, label);
-    if (column === this.sorted) heading.setAttribute("aria-sort", this.direction > 0 ? "ascending" : "descending");
+    if (direction) heading.setAttribute("aria-sort", direction > 0 ? "ascending" : "descending");
     return heading;
   }
 
-  line(row) {
+  line(row, columns) {
     const cell = ({ isNumber, show, value }) =>
       element("td", { className: isNumber ? "number" : "" }, (show ?? value)(row));
     const onclick = this.onRow && ((event) => event.target.closest("button") || this.onRow(row));
-    return element("tr", { onclick, className: this.onRow ? "clickable" : "" }, ...this.columns.map(cell));
+    const className = this.onRow ? `clickable${this.isChosen(row) ? " chosen" : ""}` : "";
+    return element("tr", { onclick, className }, ...columns.map(cell));
   }
 
   footer(start, length) {
@@ -72,7 +92,7 @@ class Table {
       "div",
       { className: "controls pages" },
       element("span", { className: "small" }, `${whole(start + 1)}–${whole(start + length)} of ${whole(nRows)}`),
-      this.fileName && plainButton("Download CSV", () => this.download()),
+      this.subject && plainButton("Download CSV", () => this.download()),
       length < nRows && pageButton("Previous", -1, start === 0),
       length < nRows && pageButton("Next", 1, start + length === nRows),
     );
@@ -81,18 +101,17 @@ class Table {
   turn(step) {
     // A short last page must not move the buttons, or what lies below them.
     this.container.style.minHeight = `${this.container.getBoundingClientRect().height}px`;
-    this.page += step;
-    this.draw();
+    choose({ [this.pageField]: this.page + step }, { by: this.pageField });
   }
 
   download() {
     const columns = this.columns.filter((column) => column.value);
     const rows = this.rows.map((row) => columns.map((column) => column.value(row)));
-    downloadCsv([columns.map((column) => column.title), ...rows], this.fileName);
+    downloadCsv([columns.map((column) => column.title), ...rows], fileName(this.subject, "csv"));
   }
 }
 
-function downloadCsv(rows, fileName) {
+function downloadCsv(rows, name) {
   const field = (value) => {
     if (typeof value !== "string") {
       return Number.isInteger(value) ? value : Number.isFinite(value) ? Number(value.toPrecision(6)) : "";
@@ -102,13 +121,14 @@ function downloadCsv(rows, fileName) {
     return /[",;\t\r\n]/.test(text) ? `"${text.replaceAll('"', '""')}"` : text;
   };
   const text = rows.map((values) => `${values.map(field).join(",")}\n`).join("");
-  download(new Blob(["\ufeff", text], { type: "text/csv" }), fileName);
+  download(new Blob(["\ufeff", text], { type: "text/csv" }), name);
 }
 
-const geneColumn = (title, geneOf) => ({
+/** A column of genes or programs. A link leads to the gene in the cells of the scope `withinOf(row)`. */
+const geneColumn = (title, geneOf, withinOf = () => ALL_CELLS) => ({
   title,
-  value: (row) => data.genes[geneOf(row)],
-  show: (row) => geneLink(geneOf(row)),
+  value: (row) => featureName(geneOf(row)),
+  show: (row) => featureLink(geneOf(row), { within: withinOf(row) }),
 });
 const numberColumn = (title, value, format = decimal, help = "") => ({
   title,
@@ -118,6 +138,12 @@ const numberColumn = (title, value, format = decimal, help = "") => ({
   show: (row) => format(value(row)),
 });
 const qColumn = numberColumn("q-value", (row) => row.q_value, qValue);
+/** The 95% interval as text on the page, and as two numbers in a file. */
+const limitColumns = (format = decimal) => [
+  { title: "95% interval", show: (row) => `${format(row.lower)} to ${format(row.upper)}`, isNumber: true },
+  { title: "Lower 95%", value: (row) => row.lower, isHidden: true },
+  { title: "Upper 95%", value: (row) => row.upper, isHidden: true },
+];
 
 /** A dot with its interval, on a scale from `low` to `high` that holds zero. */
 function intervalBar(value, lower, upper, low, high) {

@@ -61,7 +61,7 @@ const [NAME_HEIGHT, SCALE_BAR_HEIGHT, MOST_NAMED_SAMPLES] = [20, 16, 40];
 
 /**
  * The chosen samples in the grid that draws them largest. Each tile has its sample's origin, scale and frame, in
- * pixels, and the width that its name may take.
+ * pixels, and the width of the `room` for its name and its scale bar.
  */
 function arrangeSamples(width, height, { isBare = false } = {}) {
   const chosen = state.sample < 0 ? range(samples.length) : [state.sample];
@@ -86,17 +86,20 @@ function arrangeSamples(width, height, { isBare = false } = {}) {
     ];
     const [reachX, reachY] = [(scale * box.width) / 2, (scale * box.height) / 2];
     const frame = { left: middle - reachX, right: middle + reachX, top: level - reachY, bottom: level + reachY };
-    return { sample, scale, x: middle - scale * box.x, y: level - scale * box.y, frame, nameRoom: above && across };
+    return { sample, scale, x: middle - scale * box.x, y: level - scale * box.y, frame, room: hasText ? across : 0 };
   });
 }
 
 const FADED = isVolume ? "#c8ccd218" : "#eef0f2"; // a volume must be seen through
 
+/** In pixels of the canvas. Small discs leave a pale speckle in place of a colour, so they are widened. */
+const discRadius = (diameter, stride = 1) => Math.max(0.45 * diameter * Math.sqrt(stride), Math.min(0.75 * diameter, 2.5), 0.7);
+
 /**
  * Paint the tiles. `view` has the tiles' `left` and `top` at the canvas's corner, and the canvas pixels per unit.
  * Cells of no colour lie faded behind the others, or leave an image bare.
  */
-function paint(canvas, tiles, colorOf, view, { mostCells = Infinity, hasImages = true } = {}) {
+function paint(canvas, tiles, colorOf, view, { mostCells = Infinity, hasImages = true, opacity = 1 }) {
   const context = canvas.getContext("2d", { willReadFrequently: true });
   const { x, y, order } = projection;
   const { width, height } = canvas;
@@ -114,11 +117,10 @@ function paint(canvas, tiles, colorOf, view, { mostCells = Infinity, hasImages =
     if (image && hasImages) {
       const [x0, y0, x1, y1] = image.box;
       context.drawImage(image.element, left + scale * x0, top + scale * y0, scale * (x1 - x0), scale * (y1 - y0));
-      context.globalAlpha = state.opacity;
+      context.globalAlpha = opacity;
     }
     const stride = Math.max(Math.floor(((end - start) * tiles.length) / mostCells), 1);
-    // Small discs leave a pale speckle in place of a colour, so they are widened.
-    const radius = Math.max(0.45 * diameter * scale * Math.sqrt(stride), Math.min(0.75 * diameter * scale, 2.5), 0.7);
+    const radius = discRadius(diameter * scale, stride);
     const dot = (cell, color) => {
       const [across, down] = [left + scale * x[cell], top + scale * y[cell]];
       if (across < -radius || down < -radius || across > width + radius || down > height + radius) return;

@@ -1,8 +1,11 @@
 // Genes and scores as colours of the cells.
 
 // Light to dark, so that they read without colour too: the reverse of magma, and ColorBrewer's RdBu.
+// Beside the grey cells of other types, a type's lowest values are blue.
+const LOWEST_IN_TYPE = "#a6c6e0";
 const EXPRESSION_RAMP = [PALE, "#fecf92", "#f9795d", "#cd4071", "#802582", "#3b0f70"];
 const SCORE_RAMP = ["#2166ac", "#67a9cf", "#c6dcea", "#eeeeee", "#fbcfb6", "#e5704f", "#a50f26"];
+const OTHER_CELLS = { label: "other cells", color: "#e4e6e9" };
 
 function rampColor(ramp, fraction) {
   const place = clamp(fraction, 0, 1) * (ramp.length - 1);
@@ -15,9 +18,9 @@ function rampColor(ramp, fraction) {
 
 /**
  * One column of the layers of maps.py, as `TissueMap.show` takes it, or null if it has no map. `placeOf` gives a
- * cell's place among the cells of the layer, or -1.
+ * cell's place among the cells of the layer, or -1 if it is not shown, which needs `isPartial`.
  */
-function valueMap(layers, column, { name, unit, isSigned = false, placeOf = (cell) => cell }) {
+function valueMap(layers, column, { name, unit, isSigned = false, isPartial = false, placeOf = (cell) => cell, format = decimal }) {
   const layer = layers.find(({ columns }) => columns.includes(column));
   if (!layer) return null;
   const row = layer.columns.indexOf(column);
@@ -26,25 +29,48 @@ function valueMap(layers, column, { name, unit, isSigned = false, placeOf = (cel
   const levelOf = (cell) => levels[layer.bins ? layer.bins[placeOf(cell)] : placeOf(cell)];
   const valueAt = (level) => low + ((high - low) * level) / last;
   const digits = clamp(1 - Math.floor(Math.log10(high - low || 1)), 0, 8);
+  const ramp = isPartial ? [LOWEST_IN_TYPE, ...EXPRESSION_RAMP.slice(1)] : EXPRESSION_RAMP;
   const colors = range(last + 1).map((level) =>
-    isSigned
-      ? rampColor(SCORE_RAMP, 0.5 + valueAt(level) / (2 * Math.max(high, -low) || 1))
-      : rampColor(EXPRESSION_RAMP, level / last),
+    isSigned ? rampColor(SCORE_RAMP, 0.5 + valueAt(level) / (2 * Math.max(high, -low) || 1)) : rampColor(ramp, level / last),
   );
   const averaging = layer.bins ? `, mean of about ${Math.max(Math.round(layer.cells_per_bin), 2)} cells` : "";
-  const text = (level) => `${name} ${level === last ? "≥" : "≈"} ${decimal(valueAt(level), digits)}`;
+  const text = (level) => `${name} ${level === last ? "≥" : "≈"} ${format(valueAt(level), digits)}`;
   return {
     levelOf,
     valueAt,
     colorOf: (cell) => (placeOf(cell) < 0 ? null : colors[levelOf(cell)]),
     textOf: (cell) => (placeOf(cell) < 0 ? null : text(levelOf(cell))),
-    key: { ramp: { colors, low: decimal(low, digits), high: decimal(high, digits), unit: unit + averaging } },
+    key: {
+      ramp: { colors, low: format(low, digits), high: format(high, digits), unit: unit + averaging },
+      entries: isPartial ? [OTHER_CELLS] : [],
+    },
   };
 }
 
-/** A gene's expression, in the cells for which `isShown` holds. */
-function geneMap(gene, isShown = () => true) {
+/** Whether a cell is of this type. Every cell is of the type null, or of one that the cells no longer have. */
+function isOfType(name) {
+  const type = data.cell_types?.names.indexOf(name) ?? -1;
+  return type < 0 ? () => true : (cell) => data.cell_types.codes[cell] === type;
+}
+
+function programMap(program) {
+  const layer = data.program_maps.find(({ columns }) => columns.includes(data.programs.indexOf(program)));
+  if (!layer) return { key: { note: "Its scores are not in the data." } };
+  let count = 0;
+  layer.places ??= Int32Array.from(layer.has_cell, (has) => (has ? count++ : -1));
+  const isPartial = layer.has_cell.includes(0);
+  // A module has genes that fall as others rise, so both ends of its score mean something.
+  const isSigned = data.program_noun === "module" && !isPartial;
+  const options = { name: "Score", unit: "score", isSigned, isPartial, placeOf: (cell) => layer.places[cell] };
+  return valueMap([layer], data.programs.indexOf(program), options);
+}
+
+const featureMap = (feature, type) => (programOf(feature) ? programMap(programOf(feature)) : geneMap(feature, type));
+
+/** A gene's expression in the cells of a type. */
+function geneMap(gene, type) {
+  const [isShown, isPartial] = [isOfType(type), data.cell_types?.names.includes(type)];
   const placeOf = (cell) => (isShown(cell) ? cell : -1);
-  const values = valueMap(data.gene_maps, gene, { name: data.genes[gene], unit: data.unit, placeOf });
+  const values = valueMap(data.gene_maps, gene, { name: data.genes[gene], unit: data.unit, isPartial, placeOf });
   return values ?? { key: { note: `${data.genes[gene]} was not detected, or its expression is not in the data.` } };
 }
