@@ -1,6 +1,11 @@
 """Telling the user what was done to the data, and what could not be."""
 
 import logging
+from collections.abc import Callable
+from contextvars import ContextVar
+
+WORDING: ContextVar[Callable[[str], str]] = ContextVar("wording", default=str)
+"""What turns a stored message into the terms of the report's reader. The command puts its flags for the keywords."""
 
 
 class Refusal(ValueError):

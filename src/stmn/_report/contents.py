@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Protocol
 
 if TYPE_CHECKING:
-    from collections.abc import Iterator, Mapping, Sequence
+    from collections.abc import Callable, Iterator, Mapping, Sequence
 
     import numpy as np
     import pandas as pd
@@ -107,11 +107,21 @@ class Contents:
     samples: Sequence[Sample]
     domains: Labels | None
     cell_types: Labels | None
+    cell_type_key: str | None
+    guide: Labels | None
+    """The marks that guided the domains."""
     expression: Expression | None
     genes: pd.Index
     """The columns of the expression, followed by any other genes of the results."""
     gene_labels: pd.Index
     """How `genes` are shown."""
+    gene_symbols: str | None
+    wording: Callable[[str], str]
+    """Turns a message of the Python functions into the reader's terms, such as the command's flags."""
+
+    def warnings_of(self, *kinds: str) -> list[str]:
+        """Those of these functions' results."""
+        return list(dict.fromkeys(self.wording(text) for step in self.steps_of(*kinds) for text in step.warnings))
 
     def steps_of(self, *kinds: str) -> list[Step]:
         """The results of these functions."""

@@ -7,10 +7,12 @@ from importlib.metadata import version
 from importlib.resources import files
 from typing import TYPE_CHECKING, Any
 
+from stmn._kinds import KINDS
 from stmn._report import methods
-from stmn._report.data import page_data, to_json
+from stmn._report.data import page_data
 from stmn._report.findings import findings
 from stmn._report.network import LOOSEST_FDR
+from stmn._report.packing import to_json
 
 if TYPE_CHECKING:
     from pathlib import Path
@@ -21,7 +23,8 @@ MOST_BYTES = 15_000_000
 _BYTES_OF_TEXT = 400_000  # ample for the template, the style, the notes and the methods
 _SCRIPTS = (
     *("common", "state", "table", "names", "tissue", "values", "picture", "figure", "map", "labels", "marking"),
-    *("cell_types", "search", "edges", "layout", "network", "gene", "pair", "modules", "comparisons", "main"),
+    *("cell_types", "search", "edges", "layout", "network", "partners", "pair", "effects", "comparisons", "gene"),
+    *("programs", "main"),
 )
 
 
@@ -52,9 +55,7 @@ def _render(contents: Contents) -> str:
     return environment.from_string((folder / "report.html.jinja").read_text(encoding="utf-8")).render(
         contents=contents,
         data=data,
-        warnings=list(
-            dict.fromkeys([*(text for step in contents.steps for text in step.warnings), *contents.warnings])
-        ),
+        warnings=list(dict.fromkeys([*contents.warnings_of(*KINDS), *map(contents.wording, contents.warnings)])),
         reductions=_reductions(contents, data),
         settings=methods.settings,
         paragraph=methods.paragraph(contents),
@@ -74,7 +75,8 @@ def _reductions(contents: Contents, data: dict[str, Any]) -> list[str]:
     if n_shown < n_cells:
         texts.append(f"The maps are thinned to a random {n_shown:,} of {n_cells:,} cells; the results use them all.")
     gene_names = ["the fitted genes and markers", "genes that are neither fitted nor markers"]
-    layers = [("module scores", layer) for network in data["networks"] for layer in network["module_maps"]]
+    layers = [(f"{data['program_noun']}s", layer) for layer in data["program_maps"]]
+    layers += [("the types' shares", data["shares"]["maps"])] if data["shares"] else []
     layers += zip(["genes"] if len(data["gene_maps"]) == 1 else gene_names, data["gene_maps"], strict=False)
     sizes = {name: max(round(layer["cells_per_bin"]), 2) for name, layer in layers if layer["bins"] is not None}
     texts += [f"Maps of {name} are rasterised, as means in squares of about {n:,} cells." for name, n in sizes.items()]

@@ -1,18 +1,23 @@
-"""The domains and the cell types, with their sizes and marker genes."""
+"""The domains and the cell types, with their sizes and marker genes; and the types' shares in spots."""
 
 from __future__ import annotations
 
-import json
+import zlib
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
 from stmn import get
-from stmn._report.maps import finite_sums
-from stmn._report.packing import pack, pack_codes
+from stmn._report.maps import finite_sums, map_layer
+from stmn._report.packing import pack, pack_codes, pack_json
+from stmn.get import _results as stored
+from stmn.get._appearance import category_colors
 
 if TYPE_CHECKING:
+    from collections.abc import Sequence
+
     from stmn._report.contents import Contents, Expression, Labels
     from stmn._report.tissue import Tissue
 
@@ -51,35 +56,70 @@ def _codes(labels: Labels) -> np.ndarray:
     return np.where(codes < 0, len(labels.values.categories), codes)
 
 
-def _label_data(labels: Labels, tissue: Tissue, moments: Moments | None) -> dict[str, Any]:
-    """What page/labels.js draws."""
+def _label_data(labels: Labels, tissue: Tissue, moments: Moments | None, known: dict[str, list[int]]) -> dict[str, Any]:
+    """What page/labels.js draws. `known` has the markers that a tool has named already."""
     codes, names = _codes(labels), [str(name) for name in labels.values.categories]
     counts = np.zeros((len(tissue.spacing), len(names) + 1), dtype=np.int64)
     np.add.at(counts, (tissue.sample, codes), tissue.sample >= 0)
+    confidence = None if labels.confidence is None else np.nan_to_num(labels.confidence[tissue.shown])
     return {
+        "confidence": None if confidence is None else pack(np.rint(100 * confidence), np.uint8),
         "names": names,
         "colors": list(labels.colors),
         "counts": counts.tolist(),
         "codes": pack_codes(codes[tissue.shown]),
-        "markers": [[] if moments is None else markers(moments, label) for label in range(len(names))],
+        "markers": [
+            [] if moments is None else markers(moments, label, known.get(name, [])) for label, name in enumerate(names)
+        ],
     }
 
 
 def domain_data(contents: Contents, domains: Labels, tissue: Tissue, moments: Moments | None) -> dict[str, Any]:
     """The domains, with what page/marking.js needs. If ids are long, only some cells keep theirs and can be marked."""
-    confidence = None if domains.confidence is None else np.nan_to_num(domains.confidence[tissue.shown])
     ids = list(contents.adata.obs_names[tissue.shown])
     step = 1 + sum(len(name) + 3 for name in ids) // _ID_BYTES
-    text = json.dumps([None if place % step else name for place, name in enumerate(ids)], separators=(",", ":"))
-    return _label_data(domains, tissue, moments) | {
-        "confidence": None if confidence is None else pack(np.rint(100 * confidence), np.uint8),
-        "ids": pack(np.frombuffer(text.encode(), dtype=np.uint8), np.uint8),
+    guide = contents.guide and {
+        "names": [str(name) for name in contents.guide.values.categories],
+        "codes": pack_codes(_codes(contents.guide)[tissue.shown]),
+    }
+    return _label_data(domains, tissue, moments, {}) | {
+        "ids": pack_json([None if place % step else name for place, name in enumerate(ids)]),
+        "fingerprint": zlib.crc32(tissue.positions.tobytes()),
+        "guide": guide,
+    }
+
+
+def share_data(contents: Contents, tissue: Tissue, room: int) -> dict[str, Any] | None:
+    """Each type's share of each spot, with its mean in all spots, in each domain and in each sample."""
+    step = contents.step("deconvolve")
+    if step is None or (shares := stored.shares(contents.adata, step.key)) is None:
+        return None
+    values, groups = shares.to_numpy(dtype=np.float32), {}
+    if contents.domains is not None:
+        groups["domain"] = contents.domains.values
+    if len(contents.samples) > 1:
+        groups["sample"] = pd.Categorical.from_codes(tissue.sample, pd.Index([own.name for own in contents.samples]))
+    return {
+        "names": [str(name) for name in shares.columns],
+        "colors": category_colors(shares.shape[1]),
+        "means": values.mean(axis=0).tolist(),
+        "largest": pack_codes(values[tissue.shown].argmax(axis=1)),
+        "maps": map_layer(tissue, lambda part: [(slice(None), values[:, part])], np.arange(values.shape[1]), room),
+        "groups": [
+            {"kind": kind, "name": str(name), "means": means.tolist()}
+            for kind, labels in groups.items()
+            for name, means in shares.groupby(labels, observed=True).mean().iterrows()
+        ],
     }
 
 
 def cell_type_data(contents: Contents, types: Labels, tissue: Tissue, moments: Moments | None) -> dict[str, Any]:
     """The types. Each has its `spillover`, with its main sources, and each marker the share that is its `own`."""
-    data = _label_data(types, tissue, moments)
+    known = {}
+    if (step := contents.step("cell_type_networks")) is not None:
+        listed = get.cell_types(contents.adata, networks_key=step.key).set_index("cell_type")["markers"]
+        known = {str(name): contents.genes.get_indexer(text.split(", ")).tolist() for name, text in listed.items()}
+    data = _label_data(types, tissue, moments, known)
     data["spillover"] = None
     if (step := contents.step("spillover")) is None:
         return data
@@ -98,8 +138,8 @@ def cell_type_data(contents: Contents, types: Labels, tissue: Tissue, moments: M
     return data
 
 
-def markers(moments: Moments, label: int) -> list[dict[str, float]]:
-    """The genes that are highest in a domain or type against all other cells, by Cohen's d.
+def markers(moments: Moments, label: int, known: Sequence[int]) -> list[dict[str, float]]:
+    """The `known` genes, and then those that are highest in a domain or type against all other cells, by Cohen's d.
 
     They get no p-value, which would mean nothing for groups that were made from the same genes.
     """
@@ -112,8 +152,11 @@ def markers(moments: Moments, label: int) -> list[dict[str, float]]:
         for total in (moments.sums, moments.squares, moments.detected)
     )
     effects = (means[0] - means[1]) / np.sqrt(np.maximum((squares - means**2).mean(axis=0), 1e-12))
+    ranked = [gene for gene in known if 0 <= gene < len(effects)] + np.argsort(-effects, kind="stable")[
+        :_N_MARKERS
+    ].tolist()
     return [
         {"gene": gene, "effect": effects[gene].round(3), "inside": detected[0, gene], "outside": detected[1, gene]}
-        for gene in np.argsort(-effects, kind="stable")[:_N_MARKERS]
+        for gene in list(dict.fromkeys(ranked))[:_N_MARKERS]
         if effects[gene] > 0.01
     ]

@@ -6,7 +6,7 @@ import platform
 from importlib.metadata import version
 from typing import TYPE_CHECKING
 
-from stmn._kinds import FIT, KINDS
+from stmn._kinds import DOMAINS, FIT, KINDS
 
 if TYPE_CHECKING:
     from stmn._report.contents import Contents, Step
@@ -45,12 +45,20 @@ def paragraph(contents: Contents) -> str:
         sentences.append(_fitted_values(fit, contents))
     for kind in KINDS.values():
         sentences += dict.fromkeys(kind.methods(step.params) for step in contents.steps_of(kind.name))
+        if kind is DOMAINS and (domains := contents.step(kind.name)) and domains.genes:
+            sentences.append(_domain_genes(domains, fit))
     sentences.append(f"Findings are at a false discovery rate of {100 * contents.fdr:g}% (Benjamini-Hochberg).")
     libraries = ", ".join(f"{name} {version(name)}" for name in _LIBRARIES)
     sentences.append(
         f"The report was made with stmn {version('stmn')} under Python {platform.python_version()} ({libraries})."
     )
     return " ".join(sentences)
+
+
+def _domain_genes(domains: Step, fit: Step | None) -> str:
+    n_added = len(set(domains.genes) - set(fit.genes if fit else ()))
+    which = f", {n_added:,} of them variable genes that were not fitted" if fit and n_added else ""
+    return f"The domains were found in {len(domains.genes):,} genes{which}."
 
 
 def _fitted_values(fit: Step, contents: Contents) -> str:

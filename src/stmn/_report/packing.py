@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import base64
 import io
+import json
 import zlib
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -26,6 +27,25 @@ def pack(values: ArrayLike, dtype: DTypeLike) -> dict[str, str]:
 def pack_codes(codes: np.ndarray) -> dict[str, str]:
     """Whole numbers from 0 up, in the smallest type that holds them."""
     return pack(codes, np.min_scalar_type(int(np.max(codes, initial=0))))
+
+
+def to_json(data: object, **options: Any) -> str:
+    """Compact JSON, with NumPy's numbers as plain ones."""
+    return json.dumps(data, separators=(",", ":"), allow_nan=False, default=lambda number: number.item(), **options)
+
+
+def pack_json(value: object) -> dict[str, Any]:
+    """Long lists of numbers and text, compressed."""
+    return {
+        "dtype": "uint8",
+        "is_json": True,
+        "packed": base64.b64encode(zlib.compress(to_json(value).encode())).decode(),
+    }
+
+
+def unpack_json(packed: dict[str, Any]) -> Any:
+    """What `pack_json` was given."""
+    return json.loads(zlib.decompress(base64.b64decode(packed["packed"])))
 
 
 def jpeg_url(image: Image) -> str:

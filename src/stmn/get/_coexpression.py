@@ -130,7 +130,7 @@ def partners(
         and is small where many genes share a factor.
     `correlation`
         The correlation of the two whitened genes, in the samples in which both vary. Other genes are not taken out.
-        It is not shrunk and weighs all cells alike, so it is larger than the `correlation` of :func:`stmn.get.edges`.
+        It is the `unshrunken_correlation` of :func:`stmn.get.edges`, whose `correlation` is shrunk and so smaller.
     `q_value`
         From a one-sided test that `correlation` is no more than independent genes would have, with the
         Benjamini-Hochberg correction over all pairs of genes. It does not say that the link is direct: for that,

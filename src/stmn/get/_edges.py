@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -15,15 +16,17 @@ from stmn._input.checks.messages import warn
 from stmn._input.dataset import unwrap
 from stmn._input.genes.symbols import to_symbols
 from stmn._keywords import NETWORKS_KEY
-from stmn._kinds import COMPARISON
+from stmn._kinds import COEXPRESSION, COMPARISON
 from stmn._network.edges.glasso import sparse_partial_correlation
 from stmn._network.edges.network import latent_correlation
 from stmn._stats.correlations import pair_genes, pair_values
 from stmn._stats.significance import p_beyond, q_values
 from stmn._store.cell_types import key_within, read_type_network
+from stmn._store.coexpression import read_coexpression
 from stmn._store.comparison import read_comparison
 from stmn._store.fit import GeneFit, read_gene_fit
 from stmn._store.modules import read_modules
+from stmn._store.records import result_keys
 
 if TYPE_CHECKING:
     import networkx as nx
@@ -88,7 +91,8 @@ def edges(
         The size of the edge, which tables and figures use. For a pair that is not clearly an edge it is shrunk toward
         zero. With `"glasso"`, it is that of the sparse model.
     `correlation`
-        The posterior correlation, with space taken out but not the other genes. It is shrunk toward zero.
+        The posterior correlation, with space taken out but not the other genes. It is shrunk toward zero, by a factor
+        of three or more if the genes are many and the cells few. Quote `unshrunken_correlation`.
     `lower`, `upper`
         A 95% interval for the partial correlation.
     `p_value`, `q_value`
@@ -105,8 +109,11 @@ def edges(
         rough for rarely seen genes, and equals `correlation` if the counts are not known.
     `n_cells`
         The cells in which both genes are detected. However large an edge is, few cells make it uncertain.
+    `unshrunken_correlation`
+        The correlation with space alone taken out, which the report shows. It is the `correlation` of
+        :func:`stmn.get.coexpression` if that has the pair, and else the fit's own estimate of it.
 
-    A fit by release 0.2.0 lacks the last column, and one by 0.1.0 the last three.
+    A fit by release 0.2.0 lacks `n_cells`, and one by 0.1.0 also `direct` and `latent_correlation`.
 
     Examples
     --------
@@ -119,8 +126,29 @@ def edges(
     """
     adata = unwrap(adata, table_key)
     genes, network = read_network(adata, fit_key, group, comparison_key, cell_type, networks_key)
-    names = to_symbols(adata, genes, gene_symbols)
-    return edge_table(names, network, fdr=fdr, threshold=threshold, method=method, direct=direct, min_size=min_size)
+    names, plain = to_symbols(adata, genes, gene_symbols), _unshrunken(adata, genes, network, fit_key, group, cell_type)
+    return edge_table(
+        names, network, plain, fdr=fdr, threshold=threshold, method=method, direct=direct, min_size=min_size
+    )
+
+
+def _unshrunken(
+    adata: AnnData, genes: pd.Index, network: Network, fit_key: str, group: str | None, cell_type: str | None
+) -> np.ndarray:
+    """Genes × genes. Co-expression estimates the same with other weights, and one pair must not have two values."""
+    scales = np.sqrt(np.maximum(np.diag(network.whitened_covariance), 1e-30))
+    correlations = np.clip(network.whitened_covariance / scales / scales[:, None], -1, 1)
+    with suppress(KeyError, ValueError):  # there is none, or it has lost its pairs
+        keys = [key_within(adata, COEXPRESSION.key, COEXPRESSION, cell_type)]
+        keys = result_keys(adata, COEXPRESSION, fit_key=fit_key) if cell_type is None else keys
+        if keys and group is None:
+            names, found = read_coexpression(adata, min(keys, key=lambda key: (key != COEXPRESSION.key, len(key))))
+            places = genes.get_indexer(names)
+            own, values = np.flatnonzero(places >= 0), found.partners.correlations
+            rows, columns = np.nonzero((places[found.partners.genes[own]] >= 0) & np.isfinite(values[own]))
+            first, second = places[own[rows]], places[found.partners.genes[own[rows], columns]]
+            correlations[first, second] = correlations[second, first] = values[own[rows], columns]
+    return correlations
 
 
 def read_network(
@@ -141,6 +169,7 @@ def read_network(
 def edge_table(
     genes: pd.Index,
     network: Network,
+    unshrunken: np.ndarray,
     *,
     fdr: float,
     threshold: float | None,
@@ -197,6 +226,7 @@ def edge_table(
         table["direct"], table["latent_correlation"] = network.direct[entries], latent_correlation(network)[entries]
     if network.n_cells is not None:
         table["n_cells"] = network.n_cells[entries].astype(np.int64)
+    table["unshrunken_correlation"] = unshrunken[entries].astype(np.float64)
     return table
 
 
@@ -262,8 +292,10 @@ def gene_network(
     adata = unwrap(adata, table_key)
     genes, network = read_network(adata, fit_key, group, comparison_key, cell_type, networks_key)
     modules = read_modules(adata, fit_key, module_key, cell_type if group is None else None, networks_key)
-    genes = to_symbols(adata, genes, gene_symbols)
-    table = edge_table(genes, network, fdr=fdr, threshold=threshold, method=method, direct=direct, min_size=min_size)
+    plain, genes = _unshrunken(adata, genes, network, fit_key, group, cell_type), to_symbols(adata, genes, gene_symbols)
+    table = edge_table(
+        genes, network, plain, fdr=fdr, threshold=threshold, method=method, direct=direct, min_size=min_size
+    )
     table["weight"] = table["partial_correlation"].abs()
     table["sign"] = 1 - 2 * (table["partial_correlation"] < 0)
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from stmn._input.container import read_column
 from stmn._input.dataset import open_dataset, unwrap
 from stmn._input.genes.symbols import to_symbols
 from stmn._kinds import CELL_TYPES, DOMAINS, FIT, KINDS, MODULES, Kind
+from stmn._store.domains import read_programs
 from stmn._store.fit import stored_source
 from stmn._store.history import CLEANING, LEFT_OUT, StoredResult, read_history, read_sentences
 from stmn._store.records import read_record
@@ -58,7 +59,7 @@ def results(
     What is not named belongs to the same fit as what is. Of several, the one with the shortest key is taken.
     """
     adata = unwrap(data, table_key)
-    history = read_history(adata)
+    history = [_with_genes(adata, result) for result in read_history(adata)]
     if not history:
         msg = "There are no results to report. Run `stmn.tl.fit` first."
         raise KeyError(msg)
@@ -84,6 +85,13 @@ def results(
     steps = {role: step for role, step in steps.items() if _column_of(step) in (None, column)}
     others = [result for result in history if KINDS[result.kind].is_comparison or result.params.get("cell_type")]
     return adata, steps, others
+
+
+def _with_genes(adata: AnnData, result: StoredResult) -> StoredResult:
+    """The domains keep their genes with their patterns."""
+    if result.kind != DOMAINS.name or "programs" not in adata.uns[result.key]:
+        return result
+    return replace(result, genes=list(read_programs(adata, result.key).index))
 
 
 def cell_type_column(steps: Mapping[str, StoredResult]) -> str | None:
@@ -117,7 +125,9 @@ def expression(adata: AnnData, result: StoredResult) -> ScaledGenes:
     """The matrix that a result was made from."""
     present = open_dataset(adata).present_expression(stored_source(result.params))
     rows = present.normalization.apply(present.stored(np.arange(len(present.genes))))
-    unit = "expression as given" if present.normalization.values == "as_is" else "log-normalised expression"
+    unit = "log-normalised expression"
+    if present.normalization.values == "as_is":
+        unit = "log(1 + expression)" if "log(1 + x)" in " ".join(sentences(adata)[0]) else "expression as given"
     return ScaledGenes(present.genes, unit, rows)
 
 
@@ -127,20 +137,34 @@ def gene_labels(adata: AnnData, genes: pd.Index, gene_symbols: str | None) -> pd
 
 
 def confidence(adata: AnnData, key: str) -> np.ndarray | None:
-    """That of each cell's domain, unless the column was dropped."""
+    """That of each cell's label, unless the column was dropped."""
     return _numbers(adata, f"{key}_confidence")
 
 
-def modules(adata: AnnData, key: str, cell_type: str | None = None) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The genes of the modules, as `get.modules` gives them, and the scores that are still there as cells × modules.
-
-    With a `cell_type`, `key` is that of the types' networks.
-    """
+def module_score_table(adata: AnnData, key: str, cell_type: str | None) -> pd.DataFrame:
+    """The scores that are still there, as cells × modules. With a `cell_type`, `key` is that of the types' networks."""
     table, scores = module_table(adata, key=key, cell_type=cell_type, networks_key=key), {}
     for number, name in enumerate(table["module"].cat.categories):
         with suppress(KeyError):
             scores[name] = module_scores(adata, number, key, cell_type, key, None).astype(np.float32)
-    return table, pd.DataFrame(scores)
+    return pd.DataFrame(scores)
+
+
+def program_scores(adata: AnnData, key: str, names: list[str]) -> pd.DataFrame:
+    """Cells × these programs, or × none if the scores are gone."""
+    from stmn._store import programs
+
+    try:
+        positions = programs.read_programs(adata, key).names.get_indexer(names)
+        return pd.DataFrame(programs.read_scores(adata, key, positions), columns=names)
+    except (KeyError, ValueError):
+        return pd.DataFrame(index=range(adata.n_obs))
+
+
+def shares(adata: AnnData, key: str) -> pd.DataFrame | None:
+    """Spots × types, unless they were dropped."""
+    found = adata.obsm.get(key)
+    return found.fillna(0) if isinstance(found, pd.DataFrame) else None
 
 
 def _numbers(adata: AnnData, column: str) -> np.ndarray | None:

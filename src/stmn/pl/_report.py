@@ -11,6 +11,7 @@ from stmn._docs import doc_params
 from stmn._input.checks.arguments import check_fraction
 from stmn._keywords import also_named
 from stmn._kinds import DOMAINS
+from stmn._notes import WORDING
 from stmn._report import Contents, Labels, write_report
 from stmn.get import _results as stored
 from stmn.get._sections import labels, sections
@@ -41,9 +42,9 @@ def report(
 ) -> Path:
     """Write an interactive HTML page of whatever results there are, for people who do not use Python.
 
-    It opens with the findings, each linked to its evidence: the domains and cell types with their markers, the networks
-    and modules of all cells and of each type, the effects of neighbours, and the comparisons. A reader can mark regions
-    for `guide`, and copy a methods paragraph. It needs no server and no network.
+    It opens with the findings, each linked to its evidence: the programs (or else the modules), the domains and cell
+    types, the effects of neighbours, the gradients, the comparisons and the networks. One panel gathers all that is known
+    of a gene. A reader can mark regions for `guide`, and copy a methods paragraph. It needs no server and no network.
 
     The file is at most 15 MB. For that, maps draw up to 100,000 cells, and where the expression of every gene in every
     cell would not fit, they show means over small squares. The page says what was thinned.
@@ -55,7 +56,7 @@ def report(
     path
         The file to write. An existing one is replaced, once the new one is whole.
     title
-        The page's heading.
+        The page's heading. Files that are saved from the page are named after it.
     notes, warnings
         Lines of your own, such as how the cells were filtered, for the page's lists of what was run and of the tools'
         warnings.
@@ -104,21 +105,26 @@ def report(
         raise ValueError(msg)
 
     cleaning, left_out = stored.sentences(adata)
+    domains, cell_type_key = chosen.get(DOMAINS.role), stored.cell_type_column(chosen)
     contents = Contents(
         adata=adata,
         title=str(title),
         notes=_lines(notes),
         warnings=_lines(warnings),
         cleaning=cleaning,
-        left_out=left_out,
+        left_out=list(map(WORDING.get(), left_out)),
         fdr=float(fdr),
         steps=steps,
         samples=samples,
-        domains=_labels(adata, chosen[DOMAINS.role].key) if DOMAINS.role in chosen else None,
-        cell_types=_labels(adata, stored.cell_type_column(chosen)),
+        domains=_labels(adata, domains and domains.key),
+        cell_types=_labels(adata, cell_type_key),
+        cell_type_key=cell_type_key,
+        guide=_labels(adata, domains and domains.params.get("guide")),
         expression=expression,
         genes=genes,
         gene_labels=stored.gene_labels(adata, genes, gene_symbols),
+        gene_symbols=gene_symbols,
+        wording=WORDING.get(),
     )
     write_report(contents, path)
     return path

@@ -89,7 +89,7 @@ const COMPARISONS = {
   domains: {
     charted: (rows) => rows.filter((row) => row.is_share).sort((a, b) => collator.compare(a.domain, b.domain)),
     label: (row) => domainName(row.domain),
-    estimate: (row, side) => row[`mean_${side + 1}`],
+    estimate: meanOfDots,
     axis: { title: { text: "Share of the tissue" }, tickformat: ".0%", hoverformat: ".1%", rangemode: "tozero" },
     columns: (names) => [
       { title: "Domain", value: (row) => row.domain },

@@ -122,6 +122,8 @@ function setUpEdgeTable() {
     number("Partial correlation", "partial_correlation"),
     number("Lower 95%", "lower"),
     number("Upper 95%", "upper"),
+    number("Correlation", "unshrunken_correlation"),
+    number("Latent correlation", "latent_correlation"),
     qColumn,
     has("n_cells") && cellsColumn,
     has("direct") && directColumn,

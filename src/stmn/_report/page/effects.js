@@ -3,7 +3,7 @@
 const NEIGHBOR_COLOR = "#0b7a62";
 const SHAPES = { rise: "rises", fall: "falls", peak: "peaks", dip: "dips" };
 
-/** The rows that tests.py packed, each with the properties of its part. */
+/** The rows that tested.py packed, each with the properties of its part. */
 function readTests(tests) {
   if (!tests) return null;
   const rows = rowsOf(tests.rows).map((row) => ({ ...tests.parts[row.part], ...row }));

@@ -52,7 +52,7 @@ function setUpLabels({ names, colors, counts, codes, markers }, { id, field, tit
       [
         geneColumn("Gene", (row) => row.gene, () => within),
         numberColumn("Effect", (row) => row.effect, decimal, "The difference of the means, in standard deviations"),
-        { title: "", show: ({ effect }) => intervalBar(effect, 0, effect, 0, rows[0].effect) },
+        { title: "", show: ({ effect }) => intervalBar(effect, 0, effect, 0, Math.max(...rows.map((row) => row.effect))) },
         numberColumn("Inside", (row) => row.inside, percent, "The share of these cells in which it was detected"),
         numberColumn("Outside", (row) => row.outside, percent, "The share of the other cells in which it was detected"),
         ...columns,

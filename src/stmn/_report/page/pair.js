@@ -28,7 +28,8 @@ function describePair([first, second]) {
   } else {
     sentences.push(unfitted === undefined ? whyNoEdge([], " between them") : whyNotFitted(unfitted));
   }
-  if (partner) sentences.push(`With space alone taken out, their correlation is ${decimal(partner.correlation)} (${qText(partner)}).`);
+  const correlation = edge ? decimal(edge.unshrunken_correlation, 3) : partner && decimal(partner.correlation);
+  if (correlation) sentences.push(`With space alone taken out, their correlation is ${correlation}${partner ? ` (${qText(partner)})` : ""}.`);
   return sentences.filter(Boolean).join(" ");
 }
 

@@ -30,10 +30,11 @@ function programGenes(program) {
 }
 
 /** How far a program can be trusted. */
-function programEvidence({ support, q_value, spatial_share, match }) {
+function programEvidence({ support, q_value, spatial_share, match, carried_by }) {
   const named = (wanted) => support.filter(([, has]) => has === wanted).map(([name]) => name);
   const facts = [
     match && ["Resembles", `${match.name} (q ${qValue(match.q_value)})`],
+    carried_by && ["Carried by", carried_by],
     support?.length > 1 && ["Found in", `${supportText({ support })} replicates`, named(true).length && `: ${firstFew(named(true), 12)}`],
     support?.length > 1 && named(false).length && [unsure("Not in"), unsure(firstFew(named(false), 12))],
     support?.length === 1 && ["Found in", "the one replicate, so it may not hold in another"],
