@@ -19,6 +19,8 @@ def read_data(path):
     def as_array(entry):
         if "packed" not in entry:
             return entry
+        if entry.get("is_json"):
+            return json.loads(zlib.decompress(base64.b64decode(entry["packed"])))
         return np.frombuffer(zlib.decompress(base64.b64decode(entry["packed"])), dtype=entry["dtype"])
 
     text = re.search(r'<script id="data" type="application/json">(.*?)</script>', path.read_text("utf-8"))[1]
@@ -74,9 +76,8 @@ def test_maps_and_markers_are_those_of_the_log_normalised_counts(adata, logged, 
     assert sum(len(layer["columns"]) for layer in data["gene_maps"]) == adata.n_vars
     for layer in data["gene_maps"]:
         assert_maps_hold(layer, logged[rows], np.arange(adata.n_obs))
-    module, [layer] = data["networks"][0]["modules"][1], data["networks"][0]["module_maps"]
-    scores = layer["levels"].reshape(-1, adata.n_obs)[module["column"]]
-    assert np.corrcoef(scores, adata.obs[f"stmn_module_{module['name']}"].iloc[rows])[0, 1] > 0.98
+    scores = data["program_maps"][0]["levels"].reshape(-1, adata.n_obs)[1]
+    assert np.corrcoef(scores, adata.obs["stmn_module_1"].iloc[rows])[0, 1] > 0.98
 
     inside = (adata.obs["stmn_domain"] == "1").to_numpy()
     spread = np.sqrt((logged[inside].var(axis=0) + logged[~inside].var(axis=0)) / 2)
@@ -146,7 +147,7 @@ def test_results_of_one_fit_are_shown_together(adata, tmp_path):
         assert (
             len(data["networks"][0]["fitted"]),
             len(data["domains"]["names"]),
-            bool(data["networks"][0]["modules"]),
+            bool(data["programs"]),
         ) == expected
 
 
@@ -168,8 +169,8 @@ def test_results_of_the_first_release_are_shown_whole(tmp_path):
     data = read_data(path)
     assert data["networks"][0]["n_significant"] == len(stmn.get.edges(adata))
     assert data["domains"]["names"] == list(adata.obs["stmn_domain"].cat.categories)
-    assert len(data["networks"][0]["modules"]) == adata.var["stmn_module"].nunique()
-    assert [comparison["kind"] for comparison in data["comparisons"]] == ["compare_networks"]
+    assert len(data["programs"]) == adata.var["stmn_module"].nunique()
+    assert [comparison["kind"] for comparison in data["comparisons"]] == ["edges"]
     assert "analysed with stmn 0.1.0" in path.read_text("utf-8")
     assert "corrected for depth" not in path.read_text("utf-8")
 
@@ -185,6 +186,7 @@ def test_the_findings_name_the_genes_that_rise_and_fall(tmp_path):
     stmn.tl.analyze(adata, groupby="condition", progress=False)
     page = stmn.pl.report(adata, tmp_path / "report.html").read_text("utf-8")
     higher, lower = re.search(
-        r"In light against dark, most surely higher are (.*?) and lower are (.*?)\. ", page
+        r"In light against dark, in all cells, most surely higher \w+ (.*?) and lower \w+ (.*?)\. ",
+        re.sub("</?a.*?>", "", page[:100_000]),
     ).groups()
     assert (higher.split(", ")[0], lower.split(", ")[0]) == tuple(adata.var_names[[rising, falling]])

@@ -11,52 +11,19 @@ from PIL import Image
 from playwright.sync_api import expect
 
 import stmn
+from tests.report.reading import (
+    MARKUP,
+    ODD_GENES,
+    ODD_TYPE,
+    click_middle,
+    column,
+    picture,
+    search,
+    wait_for_change,
+    width_of_view,
+)
 
 pytestmark = pytest.mark.slow
-MARKUP = "</script><img src=x onerror=alert(1)>"
-ODD_GENES = [MARKUP, "=1+1", "<b>a&amp;b</b>", "$x$ %{y} {{ 7*7 }}", "基因"]
-
-
-@pytest.fixture(scope="module")
-def adata():
-    adata = stmn.datasets.layered_tissue(n_cells=2400, n_genes=20, n_samples=4)
-    adata.var_names = [*ODD_GENES, *adata.var_names[5:]]
-    adata.obs["sample"] = adata.obs["sample"].cat.rename_categories(["<i>a</i>", "b", "c", "d"])
-    adata.obs["condition"] = np.where(adata.obs["sample"].cat.codes < 2, "<u>dark</u>", "light")
-    stmn.tl.fit(adata, library_key="sample", mask_var=adata.var_names[:-1])
-    stmn.tl.spectral_domains(adata, n_domains=3)
-    stmn.tl.coexpression(adata)
-    stmn.tl.gene_modules(adata)
-    stmn.tl.compare_networks(adata, "condition")
-    with pytest.warns(UserWarning, match="Few replicates"):
-        stmn.tl.compare_domains(adata, "condition")
-    return adata
-
-
-@pytest.fixture(scope="module")
-def report(adata, tmp_path_factory):
-    return stmn.pl.report(adata, tmp_path_factory.mktemp("page") / "report.html", title=MARKUP, notes=MARKUP)
-
-
-def column(page, container, number):
-    return page.locator(container).locator("table").first.locator(f"tbody td:nth-child({number})")
-
-
-def picture(page, name):
-    return page.locator(f"#{name} image").get_attribute("href")
-
-
-def wait_for_change(page, name, before):
-    page.wait_for_function(
-        "([name, before]) => (document.querySelector(`#${name} image`)?.getAttribute('href') ?? before) !== before",
-        arg=[name, before],
-    )
-
-
-def click_middle(page, target):
-    """With the mouse, as Plotly lays a cover over its figures."""
-    box = target.bounding_box()
-    page.mouse.click(box["x"] + box["width"] / 2, box["y"] + box["height"] / 2, delay=50)
 
 
 def test_search_click_and_filters_follow_the_edges(open_page, report, adata):
@@ -74,6 +41,7 @@ def test_search_click_and_filters_follow_the_edges(open_page, report, adata):
     before = picture(page, "gene-map")
     page.fill("#search", gene.upper())
     page.press("#search", "Enter")
+    page.click("nav >> text=Network")
     own = expect_partners(gene, edges)
     interval = column(page, "#partners", 4).first.inner_text().replace("−", "-").split(" to ")
     np.testing.assert_allclose(np.array(interval, dtype=float), own[["lower", "upper"]].iloc[0], atol=0.006)
@@ -112,7 +80,7 @@ def test_search_click_and_filters_follow_the_edges(open_page, report, adata):
     page.fill("#search", unfitted)
     expect(page.locator("#partners")).to_contain_text("is not among the 19 genes")
     page.fill("#search", "no such gene")
-    expect(page.locator("#matches")).to_contain_text("No gene has such a name.")
+    expect(page.locator("#matches")).to_contain_text("no such gene is not in the data.")
 
 
 def test_the_rest_of_the_page_works_and_users_text_stays_text(open_page, report, adata):
@@ -123,18 +91,19 @@ def test_the_rest_of_the_page_works_and_users_text_stays_text(open_page, report,
     assert column(page, "#domain-markers", 1).first.inner_text() != marker
     wait_for_change(page, "domain-map", before)
 
-    before = picture(page, "module-map")
-    page.locator(".module").nth(1).click()
-    wait_for_change(page, "module-map", before)
-    genes = {text.removesuffix(" ↓") for text in page.locator("#module-genes .gene").all_text_contents()}
+    before = picture(page, "program-map")
+    page.locator(".program").nth(1).click()
+    wait_for_change(page, "program-map", before)
+    expect(page.locator("#program-name")).to_contain_text("Module 1: ")
+    genes = {text.removesuffix(" ↓") for text in page.locator("#program-genes .gene").all_text_contents()}
     assert genes == set(adata.var_names[adata.var["stmn_module"] == "1"])
 
     expect(page.locator("#comparisons h3")).to_have_text(["Domains by condition", "Edges by condition"])
-    expect(page.locator("#comparisons .legendtext")).to_have_text(["<u>dark</u> (n = 2)", "light (n = 2)"] * 2)
+    expect(page.locator("#comparisons .legendtext")).to_have_text(["<u>dark</u>", "light"] * 2)
     expect(page.locator("#domain-map .annotation-text")).to_contain_text(["<i>a</i> (<u>dark</u>)", "b", "c", "d"])
     page.select_option("#domains [data-view=sample]", label="c (light)")
-    expect(page.locator("#module-map .annotation-text").first).to_have_text("c (light)")
-    page.click("summary")
+    expect(page.locator("#program-map .annotation-text").first).to_have_text("c (light)")
+    page.click("#domains summary")
     expect(page.locator("#composition .ytick").first).to_contain_text("<i>a</i>")
 
     expect(page.locator("h1")).to_have_text(MARKUP)
@@ -168,7 +137,7 @@ def test_cells_lie_on_their_image_and_answer_to_hover_click_and_zoom(open_page, 
 
     def colors_at_opacity(opacity):
         before = picture(page, "domain-map")
-        page.fill("#domains [data-view=opacity]", opacity)
+        page.fill("[data-view=domain-map-opacity]", opacity)
         wait_for_change(page, "domain-map", before)
         shot = np.asarray(Image.open(io.BytesIO(page.locator("#domain-map").screenshot())).convert("RGB")) / 255
         row, col = np.array(shot.shape[:2]) // 2
@@ -203,27 +172,13 @@ def test_a_thinned_volume_with_only_a_fit_opens(open_page, tmp_path, monkeypatch
     stmn.tl.fit(adata, method="map")
     with pytest.warns(UserWarning, match="no edges"):
         page = open_page(stmn.pl.report(adata, tmp_path / "report.html"))
-    expect(page.locator("h2")).to_have_text(["Gene network", "Edges", "Methods"])
+    expect(page.locator("h2")).to_have_text(["One gene", "Gene network", "Edges", "Methods"])
     expect(page.locator("#reductions")).to_contain_text("thinned to a random 200 of 400 cells")
     expect(page.locator("#network-plot")).to_contain_text("No edge passes")
     for control, value in [("tilt", "90"), ("cut", "0.5")]:
         before = picture(page, "gene-map")
-        page.fill(f"[data-view={control}]", value)
+        page.fill(f"#genes [data-view={control}]", value)
         wait_for_change(page, "gene-map", before)
-
-
-def search(page, gene):
-    page.fill("#search", gene)
-    page.press("#search", "Enter")
-    expect(page.locator("#gene-name")).to_have_text(gene)
-
-
-def width_of_view(name):
-    """As a share of the whole figure."""
-    return (
-        f"(({{layout}}) => (layout.xaxis.range[1] - layout.xaxis.range[0]) / "
-        f"layout.width)(document.getElementById('{name}'))"
-    )
 
 
 def test_coexpressed_genes_are_all_the_significant_ones_and_follow_the_filter(open_page, report, adata):
@@ -286,7 +241,7 @@ def test_a_saved_picture_is_named_for_its_subject_and_has_room_for_its_title_and
     search(page, gene := adata.var_names[7])
     with page.expect_download() as download:
         page.locator("#gene").get_by_text("Save picture").click()
-    assert download.value.suggested_filename == f"{gene}.png"
+    assert download.value.suggested_filename == f"script_img_src_x_onerror_alert_1_{gene}.png"
     saved, box = Image.open(download.value.path()), page.locator("#gene-map").bounding_box()
     assert saved.width > 3 * box["width"] + 100
     assert np.asarray(saved.convert("L"))[: int(saved.height - 3 * box["height"])].min() < 80
@@ -325,7 +280,7 @@ def test_comparisons_show_their_replicates_and_the_page_and_the_focus_stay(open_
     expect(page.locator("#comparison1 .design")).to_contain_text("light: 2 replicates (c, d)")
     expect(page.locator("#comparison1 .verdict")).to_contain_text("finding none says little")
     expect(page.locator("#comparison1 .trace").first.locator(".point")).to_have_count(2 * 3)
-    expect(page.locator("#comparison1 th")).to_contain_text(["Higher in"])
+    expect(page.locator("#comparison1 th")).to_contain_text(["Direction"])
 
     page.select_option("#edges [data-filter=fdr]", "0.2")
     (button := page.locator("#edge-table").get_by_role("button", name="Next")).focus()
@@ -337,61 +292,13 @@ def test_comparisons_show_their_replicates_and_the_page_and_the_focus_stay(open_
     assert page.evaluate("scrollY") == before > 0
 
 
-def test_drawn_marks_come_back_as_a_guide(open_page, report, adata):
-    page = open_page(report)
-    page.click("#mark")
-    page.select_option("#domains [data-view=sample]", label="c (light)")
-    page.locator("#domain-map").scroll_into_view_if_needed()
-    page.wait_for_function("document.getElementById('domain-map').layout.dragmode === 'lasso'")
-    box = page.locator("#domain-map").bounding_box()
-    x, y = box["x"] + box["width"] / 2, box["y"] + box["height"] / 2
-    page.mouse.move(x - 50, y - 50)
-    page.mouse.down()
-    for across, down in [(50, -50), (50, 50), (-50, 50)]:
-        page.mouse.move(x + across, y + down, steps=4)
-    page.mouse.up()
-    page.fill("#marks input", "=Cortex, deep")
-    with page.expect_download() as download:
-        page.click("#download-guide")
-    marks = stmn.io.read_labels(download.value.path(), adata).dropna()
-    assert set(marks) == {"=Cortex, deep"}
-    assert set(adata.obs.loc[marks.index, "sample"]) == {"c"}
-    positions = adata[adata.obs["sample"] == "c"].obsm["spatial"]
-    assert (np.abs(adata[marks.index].obsm["spatial"] - positions.mean(axis=0)) < 0.25 * np.ptp(positions)).all()
-
-
-@pytest.fixture(scope="module")
-def typed():
-    adata = stmn.datasets.segmented_cells(3000, 60, n_types=2, n_effects=4, depth=400)
-    adata.obs["cell_type"] = adata.obs["cell_type"].cat.rename_categories(["<u>T</u> & B", "other"])
-    return stmn.tl.analyze(adata, cell_type_key="cell_type", copy=True)
-
-
-def test_the_findings_lead_to_the_types_their_networks_and_the_effects(open_page, typed, tmp_path):
-    page, effect = open_page(stmn.pl.report(typed, tmp_path / "report.html")), stmn.get.neighbor_effects(typed).iloc[0]
-    summary = stmn.get.cell_types(typed)
-    expect(page.locator("#findings")).to_contain_text(f"there are {summary['n_edges'].sum()} edges")
-    page.click("#findings >> text=Within cell types")
-    expect(page.locator("#gene-name")).to_have_text(re.compile(" in (<u>T</u> & B|other)"))
+def test_the_findings_lead_to_the_types_and_their_networks(open_page, typed, typed_report):
+    page = open_page(typed_report)
+    page.click("#findings >> text=Gene network")
+    expect(page.locator("#partner-name")).to_have_text(re.compile(" in (<u>T</u> & B|other|rare)"))
     page.locator(".label.type").first.click()
-    expect(page.locator("#type-markers")).to_contain_text("of its molecules are not its own, most from other")
+    expect(page.locator("#type-markers")).to_contain_text("of its molecules are not its own, most from ")
     page.get_by_text("See its network.").click()
-    edges = stmn.get.edges(typed, cell_type="<u>T</u> & B")
+    edges = stmn.get.edges(typed, cell_type=ODD_TYPE)
     expect(column(page, "#edge-table", 1)).to_have_text(list(edges["gene_1"][:15]))
-    expect(page.locator(".module")).to_have_count(int(summary["n_modules"][0]))
-    expect(page.locator("#effect-name")).to_have_text(
-        f"{effect['gene']} is {'higher' if effect['effect'] > 0 else 'lower'} in {effect['cell_type']} near "
-        f"{effect['neighbor']}"
-    )
     assert page.locator("u").count() == 0
-
-
-def test_the_methods_say_what_was_dropped_transformed_and_chosen(open_page, tmp_path):
-    adata = stmn.datasets.layered_tissue(n_cells=300, n_genes=16)
-    adata.X = adata.X.toarray() + np.random.default_rng(0).gamma(2, size=adata.shape)
-    adata.var_names = ["NegControlProbe_1", *adata.var_names[1:]]
-    stmn.pp.clean(adata, log1p=True)
-    stmn.tl.analyze(adata, n_top_genes=10)
-    text = open_page(stmn.pl.report(adata, tmp_path / "report.html")).inner_text("#paragraph")
-    assert re.search(r"dropped 1 control probe.*took log\(1 \+ x\).*10 most spatially variable", text)
-    assert "as given" not in text

@@ -14,7 +14,7 @@ from stmn._report.tested import rounded, tested_rows
 from stmn.get._domain_difference import level_values, replicate_values
 from stmn.get._evidence import compared_cells, one_sided_types
 from stmn.get._network_difference import surest_differences
-from stmn.get._results import replicate_names
+from stmn.get._results import is_derived, replicate_names
 
 if TYPE_CHECKING:
     from stmn._report.contents import Contents, Step
@@ -27,6 +27,7 @@ _N_CHARTED, _MOST_PARTS = 12, 200
 _MOST_GENE_ROWS, _MOST_ROWS, _MOST_DOTS = 20_000, 3000, 200_000
 _FEW_REPLICATES, _N_NAMING_GENES = 3, 3
 _KINDS = {"compare_genes": "genes", "compare_domains": "domains", "compare_networks": "edges"}
+_IN_VERDICT = "Few replicates"  # a warning that the verdict already gives
 _CONTRAST = ["group_1", "group_2", "level_1", "level_2"]
 
 
@@ -63,7 +64,8 @@ def comparison_data(contents: Contents, programs: Programs) -> list[dict[str, An
 
 
 def _description(contents: Contents, step: Step, kind: str, data: dict[str, Any]) -> dict[str, Any]:
-    title = f"{kind.capitalize()} by {step.params['groupby']}"
+    subject = f"{_label_noun(contents, step)}s" if kind == "domains" else kind
+    title = f"{subject.capitalize()} by {step.params['groupby']}"
     doubts = []
     found_types = contents.step("cell_types")
     if found_types and any(part["cell_type"] for part in data["parts"]):
@@ -75,10 +77,15 @@ def _description(contents: Contents, step: Step, kind: str, data: dict[str, Any]
     return {
         "kind": kind,
         "title": title + (f" in {step.params['cell_type']}" if step.params.get("cell_type") else ""),
-        "verdict": _verdict(kind, data, contents.fdr),
+        "verdict": _verdict(kind, subject, data, contents.fdr),
         "has_doubtful_types": bool(doubts),
-        "cautions": [*doubts, *map(contents.wording, step.warnings)],
+        "cautions": [*doubts, *(contents.wording(text) for text in step.warnings if not text.startswith(_IN_VERDICT))],
     }
+
+
+def _label_noun(contents: Contents, step: Step) -> str:
+    """What `compare_domains` compared."""
+    return "cell type" if step.params["labels"] == contents.cell_type_key else "domain"
 
 
 def _part(step: Step, key: tuple[str, ...], replicates: dict[str, list[str]], place: str = "") -> dict[str, Any]:
@@ -168,7 +175,8 @@ def _domains(contents: Contents, step: Step, most: int) -> Found:
             shares = replicate_values(adata, "share", step.key, None)
             shares = shares if step.params.get("trend") else {group: shares[group] for group in key[:2]}
         shares = {name: own.dropna(how="all") for name, own in shares.items()}
-        parts.append(_part(step, key, {name: list(own.index) for name, own in shares.items()}))
+        part = _part(step, key, {name: list(own.index) for name, own in shares.items()})
+        parts.append(part | {"label_noun": _label_noun(contents, step)})
         domains = table.loc[is_share & (table["part"] == number), "domain"]
         dots |= {index: [rounded(own[name], 4) for own in shares.values()] for index, name in domains.items()}
     shown = shown[["part", "mean_1", "mean_2", "q_value"]].assign(
@@ -184,10 +192,10 @@ def _domains(contents: Contents, step: Step, most: int) -> Found:
 def _measure_names(contents: Contents, step: Step, measures: pd.Series) -> dict[str, str]:
     """A module is named by its leading genes, if it is still there."""
     names = {name: "Score of " + re.sub(r"^module_", "module ", name) for name in measures.unique()}
-    with suppress(KeyError):
-        table = get.modules(contents.adata, key=step.params["module_key"], gene_symbols=contents.gene_symbols)
-        for name, genes in table.groupby("module", observed=True)["gene"]:
-            names[f"module_{name}"] = f"Score of {', '.join(genes[:_N_NAMING_GENES])} (module {name})"
+    if (modules := contents.step("gene_modules")) and is_derived(contents.adata, step.key, f"obs/{modules.key}_0"):
+        table = get.modules(contents.adata, key=modules.key, gene_symbols=contents.gene_symbols)
+        for number, (name, genes) in enumerate(table.groupby("module", observed=False)["gene"]):
+            names[f"module_{number}"] = f"Score of {', '.join(genes.head(_N_NAMING_GENES))} (module {name})"
     return names | {"share": "Share of the tissue"}
 
 
@@ -211,14 +219,14 @@ def _edges(contents: Contents, step: Step, table: pd.DataFrame, most: int) -> Fo
     return table, shown, parts
 
 
-def _verdict(kind: str, data: dict[str, Any], fdr: float) -> str:
+def _verdict(kind: str, subject: str, data: dict[str, Any], fdr: float) -> str:
     n_tested, n_significant = data["n_tested"], data["n_significant"]
-    tested = "domains' shares and scores" if kind == "domains" else kind
+    tested = f"{subject}' shares and scores" if kind == "domains" else kind
     if not n_tested:
         return f"The {tested} could not be tested, which takes two replicates in each group."
     text = f"Of {n_tested:,} tests of {tested}, {f'{n_significant:,}' if n_significant else 'none'} found a difference"
     text += f" at q ≤ {fdr:g}.{' The page lists only the surest.' * data['is_cut']}"
-    most_of_contrast = {}
+    most_of_contrast: dict[str, int] = {}
     for part in data["parts"]:
         size = sum(part["sizes"]) // 2 if part["is_trend"] else min(part["sizes"])
         most_of_contrast[part["contrast"]] = max(size, most_of_contrast.get(part["contrast"], 0))

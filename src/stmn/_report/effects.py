@@ -30,9 +30,9 @@ def effect_data(contents: Contents, programs: Programs) -> dict[str, Any] | None
         return None
 
     def curves(rows: pd.DataFrame, kind: str) -> Iterable[tuple[Any, pd.DataFrame]]:
-        if kind == "gene":  # and not the modules of earlier releases
-            rows = rows[rows["gene"].isin(contents.adata.var_names)]
-        return nearness_curves(contents.adata, step.params, rows, kind, contents.samples)
+        is_module = rows[kind].str.fullmatch(r"module \d+") & (kind == "gene") & ("networks_key" in step.params)
+        for own, name in ((rows[~is_module], kind), (rows[is_module].rename(columns={"gene": "module"}), "module")):
+            yield from nearness_curves(contents.adata, step.params, own, name, contents.samples)
 
     note = "Means of cells at like distances, free of spill-over."
     data = _data(contents, programs, step, get.neighbor_effects, curves)

@@ -253,7 +253,8 @@ def _compared(comparison: dict[str, Any], name: str, row: dict[str, Any], data: 
     if comparison["kind"] == "edges":
         text = f"{data['genes'][row['gene_1']]}–{data['genes'][row['gene_2']]}"
     elif comparison["kind"] == "domains":
-        text = f"the {row['measure'][0].lower()}{row['measure'][1:]} in {'domain ' * row['domain'].isdigit()}{row['domain']}"
+        label = f"{row['label_noun']} " * row["domain"].isdigit() + row["domain"]
+        text = f"the share of {label}" if row["is_share"] else f"the s{row['measure'][1:]} in {label}"
     else:
         text, fields[f"{name}_filter"] = _feature(row, data)
         text += f" in {row['place']}" * (comparison["kind"] == "programs")

@@ -15,6 +15,7 @@ from stmn._input.dataset import open_dataset
 from stmn._matrix.sums import group_sums
 from stmn._store.gene_comparison import read_gene_comparison
 from stmn.get._effects import gene_values, program_values
+from stmn.get._modules import module_scores
 
 if TYPE_CHECKING:
     from collections.abc import Iterator, Mapping, Sequence
@@ -81,7 +82,7 @@ def one_sided_types(adata: AnnData, cell_type_key: str, groupby: str) -> list[st
 def nearness_curves(
     adata: AnnData, params: Mapping[str, Any], effects: pd.DataFrame, kind: str, samples: Sequence[Any]
 ) -> Iterator[tuple[Any, pd.DataFrame]]:
-    """For these rows of `neighbor_effects`, by their index: the mean `value` by the `distance` to the nearest neighbour.
+    """For these rows of `neighbor_effects`, by their index: the mean `value` by the `distance` to the neighbour.
 
     Genes are free of spill-over, and each sample is moved to the common level. There is a curve for each `group` of any
     `groupby`. Of very many cells, an even part is taken.
@@ -104,6 +105,9 @@ def nearness_curves(
         cells = cells[:: 1 + len(cells) * len(features) // _MOST_CURVE_VALUES]
         if kind == "program":
             values = np.nan_to_num(program_values(adata, params, list(features))[cells])
+        elif kind == "module":  # which earlier releases tested
+            numbers, key = features.str.removeprefix("module ").astype(int), params["networks_key"]
+            values = np.column_stack([module_scores(adata, n, "", str(cell_type), key, None)[cells] for n in numbers])
         else:
             rows = gene_values(dataset, params, list(features), None)[0]
             values = np.expm1(np.nan_to_num(rows.subset(cells=cells).take(slice(None))))
@@ -127,7 +131,7 @@ def nearness_curves(
 
 
 def _binned(distances: np.ndarray, values: np.ndarray, samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The median distance and the mean values of each bin. The bins of near cells, where an effect lies, are smallest."""
+    """The median distance and the mean values of each bin. Those of near cells, where an effect lies, are small."""
     samples = np.unique(samples, return_inverse=True)[1]
     levels = group_sums(values, samples, samples.max() + 1) / np.bincount(samples)[:, None]
     values = values - levels[samples] + values.mean(axis=0)

@@ -20,7 +20,7 @@ from stmn._kinds import CELL_TYPES, DOMAINS, FIT, KINDS, MODULES, Kind
 from stmn._store.domains import read_programs
 from stmn._store.fit import stored_source
 from stmn._store.history import CLEANING, LEFT_OUT, StoredResult, read_history, read_sentences
-from stmn._store.records import read_record
+from stmn._store.records import as_strings, read_record
 from stmn.get._modules import module_scores
 from stmn.get._modules import modules as module_table
 
@@ -101,6 +101,11 @@ def cell_type_column(steps: Mapping[str, StoredResult]) -> str | None:
 
 def _column_of(step: StoredResult) -> str | None:
     return step.key if step.kind == CELL_TYPES.name else step.params.get("cell_type_key")
+
+
+def is_derived(adata: AnnData, key: str, slot: str) -> bool:
+    """Whether the result under `key` was made from this entry, such as `"obs/name"`."""
+    return slot in as_strings(adata.uns[key].get("derived_from", []))
 
 
 def sentences(adata: AnnData) -> tuple[list[str], list[str]]:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from stmn._input.cells.design import DONOR_NAME
 from stmn._input.cells.labels import read_labels, read_samples, resolve_library_key, sample_columns
 from stmn._input.cells.positions import bounding_boxes
 from stmn._input.cells.units import microns_per_unit
@@ -109,6 +110,22 @@ def sections(
         )
         for sample in chosen
     ]
+
+
+def spread_over_cohort(
+    adata: AnnData | SpatialData, available: list[Section], most: int, table_key: str | None
+) -> list[Section]:
+    """Samples from all through the list, and of different patients or animals if a column names them."""
+    obs, places = unwrap(adata, table_key).obs, np.arange(len(available))
+    columns = [obs.iloc[:, place] for place, name in enumerate(obs.columns) if DONOR_NAME.fullmatch(str(name))]
+    donors = [pd.Series([str(column.iloc[own.cells[0]]) for own in available]) for column in columns]
+    donor = min((own for own in donors if own.nunique() > 1), key=pd.Series.nunique, default=pd.Series(places))
+    turns = donor.groupby(donor).cumcount().to_numpy()
+    chosen: list[int] = []
+    for turn in np.unique(turns):
+        own = places[turns == turn]
+        chosen += list(own[np.linspace(0, len(own) - 1, min(most - len(chosen), len(own))).round().astype(int)])
+    return [available[place] for place in sorted(chosen)]
 
 
 def _only_slide(

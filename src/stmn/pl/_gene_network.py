@@ -12,7 +12,7 @@ from stmn._keywords import NETWORKS_KEY
 from stmn.get._appearance import shown_genes
 from stmn.get._sections import choose
 from stmn.pl._common import finish, panels
-from stmn.pl._network_drawing import count_edges, draw_network, edges_around, strongest_edges
+from stmn.pl._network_drawing import count_edges, draw_network, draw_shared_legend, edges_around, strongest_edges
 
 if TYPE_CHECKING:
     from collections.abc import Collection, Iterable, Sequence
@@ -189,11 +189,15 @@ def cell_type_networks(
         fitted[:_N_TYPES] if cell_types is None else types.index[choose(types.index, cell_types, argument="cell_types")]
     )
     axes = panels(ax, len(chosen), size=(4.4, 4.0), n_columns=3)
+    draw_shared_legend(
+        axes, in_figure=ax is None
+    )  # first, as the names of the genes are placed for the room that is left
     for panel, cell_type in zip(axes, chosen, strict=True):
         which = {"cell_type": cell_type, "networks_key": networks_key, "table_key": table_key}
         gene_network(
             adata, fdr=fdr, max_edges=max_edges, gene_symbols=gene_symbols, ax=panel, show=False, legend=False, **which
         )
     if ax is None and cell_types is None and len(chosen) < len(fitted):
-        axes[0].figure.supxlabel(f"{len(chosen)} of {len(fitted)} types shown", fontsize="small", color="0.35")
+        note = f"{len(chosen)} of {len(fitted)} types shown"
+        axes[0].figure.supxlabel(note, x=0.99, ha="right", fontsize="small", color="0.35")
     return finish(axes, show=show, ax=ax, save=save, name="cell_type_networks", title=title)

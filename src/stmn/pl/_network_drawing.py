@@ -183,6 +183,26 @@ def _draw_legend(ax: Axes, sections: dict[str, dict[str, Any]]) -> None:
             text.set(fontweight="bold", transform=text.get_transform() + outdent)
 
 
+def draw_shared_legend(axes: list[Axes], *, in_figure: bool) -> None:
+    """What holds for several networks, each with its own scale and modules: under the figure, or under the last."""
+    from matplotlib.lines import Line2D
+
+    def dot(fill: str) -> Line2D:
+        return Line2D([], [], ls="", marker="o", ms=7, mfc=fill, mec=_TEXT_COLOR, mew=0.5)
+
+    entries = {
+        "Positive edge": Line2D([], [], color=POSITIVE, linewidth=2, alpha=0.75),
+        "Negative edge (wider if stronger)": Line2D([], [], color=NEGATIVE, linewidth=2, alpha=0.75),
+        "Gene, in its module's colour": dot(_MODULE_COLORS[0]),
+        "In no module": dot("white"),
+    }
+    style: dict[str, Any] = {"frameon": False, "fontsize": _LEGEND_FONT}
+    if in_figure:
+        axes[0].figure.legend(entries.values(), entries, loc="outside lower left", ncols=min(len(axes) + 1, 4), **style)
+    else:
+        axes[-1].legend(entries.values(), entries, loc="upper left", bbox_to_anchor=(0, 0), ncols=2, **style)
+
+
 def _draw_labels(ax: Axes, graph: nx.Graph, genes: list[str], dots: PathCollection, bold: Collection[str]) -> None:
     from matplotlib.patheffects import withStroke
 

@@ -43,8 +43,8 @@ def report(
     """Write an interactive HTML page of whatever results there are, for people who do not use Python.
 
     It opens with the findings, each linked to its evidence: the programs (or else the modules), the domains and cell
-    types, the effects of neighbours, the gradients, the comparisons and the networks. One panel gathers all that is known
-    of a gene. A reader can mark regions for `guide`, and copy a methods paragraph. It needs no server and no network.
+    types, the effects of neighbours, the gradients, the comparisons and the networks. One panel gathers all that is
+    known of a gene. A reader can mark regions for `guide`, and copy a methods paragraph. It needs no network.
 
     The file is at most 15 MB. For that, maps draw up to 100,000 cells, and where the expression of every gene in every
     cell would not fit, they show means over small squares. The page says what was thinned.

@@ -14,7 +14,7 @@ from stmn.get._domains import program_scores
 from stmn.get._domains import programs as program_loadings
 from stmn.get._modules import module_scores
 from stmn.get._modules import modules as module_genes
-from stmn.get._sections import choose, sections
+from stmn.get._sections import choose, sections, spread_over_cohort
 from stmn.pl._common import NEGATIVE, POSITIVE, SIGNED_COLORMAP, finish, literal, open_frame, panels
 from stmn.pl._maps import OTHER_CELLS, MapStyle, as_3d_if_needed, check_style, draw_cells, map_size, set_titles
 
@@ -156,7 +156,7 @@ def gene_modules(
         How many genes to name for each module.
     $gene_symbols
     samples
-        The samples to map. By default, the first four.
+        The samples to map. By default, four from all through the study, of different patients if `obs` names them.
     $size
     title
         One title, or one for each module.
@@ -193,7 +193,7 @@ def gene_modules(
     available = sections(
         adata, key if cell_type is None else networks_key, samples=samples, img_key=None, table_key=table_key
     )
-    drawn = available[:_N_SAMPLES] if samples is None else available
+    drawn = spread_over_cohort(adata, available, _N_SAMPLES, table_key) if samples is None else available
 
     rows = [
         (_memberships(genes, name), module_scores(adata, names.get_loc(name), key, cell_type, networks_key, table_key))

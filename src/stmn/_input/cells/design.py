@@ -37,7 +37,7 @@ _MAX_LABELS = 1_000
 _MAX_FRACTIONAL_LABELS = 50  # fewer are doses or ages, and more are measurements
 _MOST_LEVELS = 12  # of an interaction, whose every two levels are compared
 _MOST_SWITCHED_OFF, _MOST_SWITCHED_OFF_SHARE = 3, 0.001  # a sample that lacks more genes has another panel
-_DONOR_NAME = re.compile(
+DONOR_NAME = re.compile(
     rf"({OWN_SAMPLE}|mouse|animal|donor|patient|subject|individual)([\W_]?(id|name|number))?", re.IGNORECASE
 )
 
@@ -401,7 +401,7 @@ def _with_pieces(
 
 def warn_of_donors(adata: AnnData, replicates: np.ndarray, groupby: str | None = None) -> None:
     """Point to a column that seems to name animals or patients, if they are not the replicates."""
-    for key in (key for key in adata.obs.columns if key != groupby and _DONOR_NAME.fullmatch(str(key))):
+    for key in (key for key in adata.obs.columns if key != groupby and DONOR_NAME.fullmatch(str(key))):
         donors, names = read_labels(adata, key, argument="replicate_key", allow_missing=True)
         n_both = len(np.unique(replicates * (len(names) + 1) + donors + 1))
         if len(names) > 1 and not len(names) == n_both == replicates.max() + 1:

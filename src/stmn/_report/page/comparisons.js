@@ -88,11 +88,11 @@ const COMPARISONS = {
   },
   domains: {
     charted: (rows) => rows.filter((row) => row.is_share).sort((a, b) => collator.compare(a.domain, b.domain)),
-    label: (row) => domainName(row.domain),
+    label: (row) => withNoun(capitalized(row.label_noun), row.domain),
     estimate: meanOfDots,
     axis: { title: { text: "Share of the tissue" }, tickformat: ".0%", hoverformat: ".1%", rangemode: "tozero" },
-    columns: (names) => [
-      { title: "Domain", value: (row) => row.domain },
+    columns: (names, _, { label_noun }) => [
+      { title: capitalized(label_noun), value: (row) => row.domain },
       { title: "Measure", value: (row) => row.measure },
       ...names.map((title, side) => {
         const value = (row) => row[`mean_${side + 1}`];
@@ -185,7 +185,7 @@ function addComparison(comparison) {
     }
     if (!text) {
       const empty = part.reason ? `Not tested: ${part.reason}.` : "Nothing could be tested here.";
-      return { rows: comparison.rows.filter((row) => row.part === state[id]), subject: `${capitalized(comparison.kind)}: ${part.name}`, empty };
+      return { rows: comparison.rows.filter((row) => row.part === state[id]), subject: `${title.split(" by ")[0]}: ${part.name}`, empty };
     }
     const rows = gene < 0 ? [] : alike.map((own) => rowIn(comparison, own, gene));
     const empty = noSuchGene(text, (other) => choose({ [filter]: data.genes[other] }));
@@ -199,7 +199,7 @@ function addComparison(comparison) {
     refill(design, ...(isEverywhere ? [] : [...part.lanes.map((_, lane) => describeLane(part, lane)), part.test && unsure(`${part.test} test`)]));
     const within = scopeOf(part.cell_type);
     const columns = [
-      ...kind.columns(part.sides, isEverywhere),
+      ...kind.columns(part.sides, isEverywhere, part),
       { title: "Direction", value: direction, show: (row) => (isSignificant(row) ? direction(row) : unsure(direction(row))) },
       isEverywhere && { title: "Replicates", value: (row) => row.sizes.join(" and "), help: part.lanes.join(" and ") },
       { ...qColumn, show: (row) => (row.absence ? Object.assign(unsure(row.absence), { title: row.reason }) : qValue(row.q_value)) },

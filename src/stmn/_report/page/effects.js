@@ -44,7 +44,10 @@ const effectName = (row) => [row.cell_type, featureName(row.feature), row.neighb
 function effectFacts(id, { title, tests, notRun, phrase }, feature, isWanted) {
   const parts = tests?.parts.filter(isWanted) ?? [];
   if (!parts.length) return factList(title, [], smallPrint(tests ? "Not tested." : notRun));
-  const facts = factsByType(new Set(parts.map(({ cell_type }) => cell_type)), (type) => {
+  // A type that was too small to test has no part.
+  const others = parts[0].cell_type === null ? [] : scopes.slice(1).map((cell_type) => ({ cell_type }));
+  const types = [...parts, ...others.filter(isWanted)].map(({ cell_type }) => cell_type);
+  const facts = factsByType(new Set(types), (type) => {
     const rows = tests.rows.filter((row) => row.feature === feature && row.cell_type === type);
     if (!parts.some((part) => part.cell_type === type && tests.isTested(part, feature))) return "Not tested";
     if (!rows.length) return tests.is_cut ? "None among the surest" : "None found";
@@ -121,7 +124,7 @@ function setUpEffects(id, { title, tests, phrase, sentence, columns: own, axis }
   chart.after(underFigure(element("span", { className: "key" }, note), saveButton(() => ({ figure: chart, title: heading, key: { note } }))));
   follow([id], () => {
     const row = rows[state[id]];
-    const name = programOf(row.feature)?.short_name ?? nameOf(row);
+    const name = programOf(row.feature) ? `The ${data.program_noun} of ${programOf(row.feature).short_name}` : nameOf(row);
     heading = byId(`${id}-name`).textContent = row.contrast ? `${name}${inType(row.cell_type)} ${phrase(row)}` : sentence(row, name);
     const about = featureLink(row.feature, { within: scopeOf(row.cell_type) });
     refill(byId(`${id}-about`), Object.assign(about, { textContent: "All about it" }), row.caution && ` · Caution: ${row.caution}`);

@@ -27,7 +27,7 @@ function programFacts(gene) {
     (type) => {
       const own = data.programs.filter((program) => program.cell_type === type && program.genes.includes(gene));
       const { is_tested } = data.program_search.find(({ cell_type }) => cell_type === type);
-      if (!own.length) return is_tested[gene] ? "In none" : "Not tested";
+      if (!own.length) return is_tested[gene] ? "Tested, in none" : "Not tested";
       return own.map((program) => element("div", {}, programLink(program), unsure(` gene ${program.genes.indexOf(gene) + 1} of ${program.genes.length}`)));
     },
   );
@@ -36,10 +36,9 @@ function programFacts(gene) {
 
 function partnerFacts(gene) {
   const MOST_NAMED = 6;
-  const fitted = networks.filter(({ fitted }) => fitted.size);
-  if (!fitted.length) return factList("Partners", [], smallPrint("Not tested: no network was fitted."));
+  if (!data.networks.length) return factList("Partners", [], smallPrint("Not tested: no network was fitted."));
   const facts = factsByType(
-    fitted.map(({ cell_type }) => cell_type),
+    scopes,
     (type) => {
       const [within, own] = [scopeOf(type), networks[scopeOf(type)]];
       const edges = own.edges.filter((edge) => touches(edge, gene) && edge.q_value <= data.fdr);
@@ -62,7 +61,8 @@ function partnerFacts(gene) {
 function whatChanges(feature, type) {
   const isWanted = (part) => type === undefined || part.cell_type === type;
   return [
-    ...conditionFacts(feature, type !== undefined),
+    // The scores of modules are compared with the domains.
+    ...(type !== undefined && data.program_noun === "module" ? [] : conditionFacts(feature, type !== undefined)),
     ...Object.entries(EFFECTS).map(([id, kind]) => effectFacts(id, kind, feature, isWanted)),
   ];
 }

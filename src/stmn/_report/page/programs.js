@@ -61,7 +61,7 @@ function setUpPrograms() {
       if (colorOf) paint(canvas, tiles, colorOf, { left: 0, top: 0, zoom: 1 }, { mostCells: 15_000, hasImages: false });
       painter.unobserve(target);
     }
-  });
+  }, { root: list, rootMargin: "300px" });
   follow(["sample", "tilt", "turn", "cut"], () => buttons.forEach((button) => painter.observe(button)));
 
   follow(["program"], () => {
