@@ -94,7 +94,7 @@ def test_a_genes_panel_gathers_what_is_known_and_what_was_not_tested(open_page, 
     search(page, "Fos")
     conditions = facts(page, "gene-facts", "Conditions: light against dark")
     expect(conditions.locator("dt:text-is('Other') + dd")).to_contain_text("higher in light")
-    expect(conditions.locator("dt:text-is('Not tested') + dd")).to_have_text("rare")
+    expect(conditions.locator("dt:has-text('Not tested') + dd")).to_have_text("rare")
     search(page, "Glul")
     expect(facts(page, "gene-facts", "Gradients").get_by_text("rises along the axis")).to_have_count(3)
 
@@ -104,7 +104,7 @@ def test_a_genes_panel_gathers_what_is_known_and_what_was_not_tested(open_page, 
     ].iloc[0]
     search(page, effect["gene"])
     for title in ("Partners", "Neighbours"):  # in the other types its molecules are spill-over
-        expect(facts(page, "gene-facts", title).locator("dt:text-is('Not tested') + dd")).to_have_text(
+        expect(facts(page, "gene-facts", title).locator("dt:has-text('Not tested') + dd")).to_have_text(
             f"{ODD_TYPE}, rare"
         )
     facts(page, "gene-facts", "Neighbours").get_by_text(f"near {effect['neighbor']}").click()

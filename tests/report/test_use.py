@@ -245,6 +245,7 @@ def visium_report(tmp_path_factory):
     adata.obs["array_row"], adata.obs["array_col"] = rows, 2 * columns + rows % 2
     adata.obsm["spatial"] = 200 + np.column_stack([69.0 * adata.obs["array_col"], 120.0 * rows])
     adata.obs["group"] = np.where(rows < 10, "upper", "lower")
+    adata.obs["patient"] = np.where(columns < 10, "A", "B")  # which is warned of
     adata.X = adata.X.toarray() + np.random.default_rng(0).gamma(2, size=adata.shape)
     adata.var_names = ["NegControlProbe_1", *adata.var_names[1:]]
     factors = {"tissue_hires_scalef": 0.1, "spot_diameter_fullres": 96.9}
@@ -272,23 +273,13 @@ def test_a_visium_slide_is_measured_in_microns(open_page, visium_report):
 
 def test_the_commands_warnings_name_its_flags(open_page, visium_report):
     text = open_page(visium_report).inner_text("#warnings")
-    assert "--" in text
+    assert "--replicate-key" in text
     assert "`" not in text
 
 
 def test_the_methods_say_what_was_dropped_transformed_and_chosen(open_page, visium_report, typed_report):
     text = open_page(visium_report).inner_text("#paragraph")
     assert re.search(r"dropped 1 control probe.*took log\(1 \+ x\).*10 most spatially variable", text)
-    assert "The domains were found in 10 genes." in text
+    assert "The domains were found in 15 genes, 5 of them variable genes that were not fitted." in text
     assert "as given" not in text
     assert "removed" not in open_page(typed_report).inner_text("#paragraph")
-
-
-def test_the_methods_count_the_domains_genes_beyond_the_fitted_ones(open_page, tmp_path):
-    adata = stmn.datasets.layered_tissue(n_cells=300, n_genes=40)
-    stmn.tl.fit(adata, mask_var=adata.var_names[:10])
-    adata.uns["stmn"]["picked_genes"] = True  # as a fit of a whole transcriptome does
-    stmn.tl.spectral_domains(adata, n_domains=2)
-    n_genes = len(stmn.get.programs(adata))
-    text = open_page(stmn.pl.report(adata, tmp_path / "report.html")).inner_text("#paragraph")
-    assert f"found in {n_genes} genes, {n_genes - 10} of them variable genes that were not fitted" in text

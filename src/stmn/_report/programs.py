@@ -14,6 +14,7 @@ from stmn._report.packing import pack
 from stmn._report.tested import rounded
 from stmn.get import _results as stored
 from stmn.get._appearance import category_colors
+from stmn.get._gene_programs import program_search, program_support
 
 if TYPE_CHECKING:
     from collections.abc import Callable, Iterable
@@ -93,8 +94,6 @@ def _members(contents: Contents, genes: pd.Series, weights: pd.Series) -> dict[s
 
 
 def _programs(contents: Contents, step: Step) -> Programs:
-    from stmn.get._programs import program_search, program_support
-
     adata, has_types = contents.adata, bool(step.params.get("cell_type_key"))
     table = get.gene_programs(adata, key=step.key)
     names = get.gene_programs(adata, key=step.key, gene_symbols=contents.gene_symbols)["program"]

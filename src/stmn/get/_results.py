@@ -17,6 +17,7 @@ from stmn._input.container import read_column
 from stmn._input.dataset import open_dataset, unwrap
 from stmn._input.genes.symbols import to_symbols
 from stmn._kinds import CELL_TYPES, DOMAINS, FIT, KINDS, MODULES, Kind
+from stmn._store import programs
 from stmn._store.domains import read_programs
 from stmn._store.fit import stored_source
 from stmn._store.history import CLEANING, LEFT_OUT, StoredResult, read_history, read_sentences
@@ -157,8 +158,6 @@ def module_score_table(adata: AnnData, key: str, cell_type: str | None) -> pd.Da
 
 def program_scores(adata: AnnData, key: str, names: list[str]) -> pd.DataFrame:
     """Cells × these programs, or × none if the scores are gone."""
-    from stmn._store import programs
-
     try:
         positions = programs.read_programs(adata, key).names.get_indexer(names)
         return pd.DataFrame(programs.read_scores(adata, key, positions), columns=names)
