@@ -1,5 +1,6 @@
 """Each finding leads to what it rests on, and what was not tested says so."""
 
+import anndata as ad
 import numpy as np
 import pytest
 from playwright.sync_api import expect
@@ -110,3 +111,45 @@ def test_a_genes_panel_gathers_what_is_known_and_what_was_not_tested(open_page, 
     facts(page, "gene-facts", "Neighbours").get_by_text(f"near {effect['neighbor']}").click()
     expect(page.locator("#effects-name")).to_contain_text(f"in other near {effect['neighbor']}")
     expect(page.locator("#effects-name")).to_be_in_viewport()
+
+
+def test_the_page_opens_with_programs_each_with_its_genes_map_and_replicates(open_page, typed, typed_report):
+    page, programs = open_page(typed_report), stmn.get.gene_programs(typed)
+    expect(page.locator("#findings dt").first).to_have_text("Programs")
+    expect(page.locator("h2").first).to_have_text("Gene programs")
+    expect(page.locator(".program")).to_have_count(len(programs))
+    assert "module" not in page.inner_text("#findings").lower()
+
+    before, link = picture(page, "program-map"), page.locator("#findings dd").first.locator("a").nth(1)
+    link.click()
+    wait_for_change(page, "program-map", before)
+    program = programs.set_index("program").loc[page.inner_text("#program-name")]
+    genes = program["genes"].split(", ")
+    assert link.inner_text() == ", ".join(genes[:3])
+    expect(page.locator("#program-genes .gene")).to_have_text(genes)
+    n_mice = typed.obs.loc[typed.obs["cell_type"] == program["cell_type"], "sample"].nunique()
+    expect(facts(page, "program-facts", "Evidence")).to_contain_text(f"{program['n_replicates']} of {n_mice} replicates")
+    page.check("[data-view=centered]")
+    expect(page.locator("#programs .key")).to_contain_text("less its sample's mean")
+
+    page.locator("#program-genes .gene").first.click()
+    expect(page.locator("#gene-name")).to_have_text(f"{genes[0]} in {program['cell_type']}")
+    expect(facts(page, "gene-facts", "Programs")).to_contain_text(f"{', '.join(genes[:3])} gene 1 of {len(genes)}")
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_spots_show_the_shares_of_their_types_and_a_programs_caution(open_page, tmp_path):
+    cells = stmn.datasets.segmented_cells(2000, 70, n_types=3, layers=True)
+    squares = np.unique(cells.obsm["spatial"] // 40, axis=0, return_inverse=True)
+    members = np.equal.outer(np.arange(len(squares[0])), squares[1].ravel())
+    spots = ad.AnnData(members @ cells.X.toarray(), var=cells.var[[]], obsm={"spatial": 40.0 * squares[0]})
+    stmn.tl.deconvolve(spots, cells, "cell_type")
+    stmn.tl.gene_programs(spots)
+    spots.uns["stmn_gene_programs"]["programs"]["caution"][0] = "it follows depth"
+    page, shares = open_page(stmn.pl.report(spots, tmp_path / "report.html")), spots.obsm["stmn_composition"].mean()
+    expect(page.locator("#program-facts .caution")).to_have_text("Caution: it follows depth.")
+    expect(page.locator("#share-list .share")).to_have_text([f"{share:.0%}" for share in shares])
+    before = picture(page, "share-map")
+    page.locator("#findings").get_by_text(shares.idxmax(), exact=True).click()
+    expect(page.locator("#share-name")).to_have_text(f"Share of {shares.idxmax()}")
+    wait_for_change(page, "share-map", before)

@@ -12,3 +12,12 @@ def test_categories_have_distinct_colours_that_more_categories_leave_alone(count
 def test_new_categories_avoid_the_colours_that_are_kept():
     first, second, third = category_colors(3)
     assert list(colors_entry("layer", "abc", keep={"c": first})["layer_colors"]) == [second, third, first]
+
+
+def test_no_two_of_the_first_eleven_colors_are_nearly_equal():
+    from matplotlib.colors import to_rgb
+    from scipy.spatial.distance import pdist
+
+    from stmn._store.colors import category_colors
+
+    assert pdist([to_rgb(color) for color in category_colors(11)]).min() > 0.32  # the two greens were 0.31 apart

@@ -170,7 +170,10 @@ def _are_lineages(counts: sparse.csr_matrix, types: np.ndarray, sums: np.ndarray
     odds[np.arange(len(types)), types] = -np.inf
     votes = group_sums(np.eye(n_types)[odds.argmax(axis=1)], types, n_types)
     is_united = np.sum(votes * ~are_distinct(sums)[votes.argmax(axis=1)], axis=1) > _LEAST_UNITED * votes.sum(axis=1)
-    print((divergences - by_chance).round(3),(np.sum(votes * ~are_distinct(sums)[votes.argmax(axis=1)], axis=1)/votes.sum(1)).round(2))
+    print(
+        (divergences - by_chance).round(3),
+        (np.sum(votes * ~are_distinct(sums)[votes.argmax(axis=1)], axis=1) / votes.sum(1)).round(2),
+    )
     return is_united | (np.maximum(divergences - by_chance, by_chance / 4) > _LEAST_UNEXPLAINED)
 
 

@@ -36,7 +36,7 @@ def effect_data(contents: Contents, programs: Programs) -> dict[str, Any] | None
 
     note = "Means of cells at like distances, free of spill-over."
     data = _data(contents, programs, step, get.neighbor_effects, curves)
-    return data | {"unit": "Counts per typical cell", "note": note}
+    return data | {"unit": "Counts per cell", "note": note}
 
 
 def gradient_data(contents: Contents, programs: Programs) -> dict[str, Any] | None:
@@ -58,7 +58,7 @@ def gradient_data(contents: Contents, programs: Programs) -> dict[str, Any] | No
     return _data(contents, programs, step, get.gradients, curves) | {
         "axis": axis,
         "has_border": has_border,
-        "unit": "Counts per typical cell" if is_counted else "Expression",
+        "unit": "Counts per cell" if is_counted else "Expression",
         "note": "Means along the axis, with a 95% band.",
     }
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from itertools import zip_longest
 from typing import TYPE_CHECKING, Any, NamedTuple
 from urllib.parse import urlencode
@@ -42,11 +43,11 @@ def findings(contents: Contents, data: dict[str, Any]) -> Iterator[Finding]:
     if data["program_search"]:
         yield _programs(data)
     if contents.domains is not None:
-        yield _domains(contents.domains.confidence, data)
+        yield _warned(_domains(contents.domains.confidence, data), contents, "spectral_domains", "transfer_domains")
     if data["cell_types"]:
-        yield _cell_types(contents, data["cell_types"])
+        yield _warned(_cell_types(contents, data["cell_types"]), contents, "cell_types")
     if data["shares"]:
-        yield _shares(data["shares"])
+        yield _warned(_shares(data["shares"]), contents, "deconvolve")
     if data["effects"]:
         yield _effects(data)
     if data["gradients"]:
@@ -55,6 +56,13 @@ def findings(contents: Contents, data: dict[str, Any]) -> Iterator[Finding]:
         yield _comparison(comparison, f"comparison{number}", data)
     if data["networks"]:
         yield _networks(data)
+
+
+def _warned(finding: Finding, contents: Contents, *kinds: str) -> Finding:
+    """With the start of the tool's last warning, which is about its result where the earlier are about its input."""
+    for text in contents.warnings_of(*kinds)[-1:]:
+        return finding._replace(caution=textwrap.shorten(text.split(". ")[0].rstrip(".") + ".", 150, placeholder=" …"))
+    return finding
 
 
 def _address(part: str, **fields: str | None) -> str:
@@ -103,7 +111,8 @@ def _programs(data: dict[str, Any]) -> Finding:
         return Finding(f"{noun.capitalize()}s", "#methods", [text])
     sound = [program for program in programs if not program["caution"]]
     by_type: dict[str | None, list[dict[str, Any]]] = {}
-    for program in sound:
+    shared = [own for own in sound if 2 * sum(has for _, has in own.get("support", [])) >= len(own.get("support", []))]
+    for program in shared or sound:
         by_type.setdefault(program["cell_type"], []).append(program)
     if len(by_type) > 1:  # in all cells together, most only join the markers of one type
         by_type.pop(None, None)
@@ -144,7 +153,7 @@ def _cell_types(contents: Contents, types: dict[str, Any]) -> Finding:
     if step is None:
         text = f"The cells come with {n_types}."
     elif source := {"reference": "the reference", "markers": "your lists of markers"}.get(
-        step.params.get("method", "")
+        step.params.get("named_from", "")
     ):
         text = f"The cells were given {n_types}, from {source}."
     else:
@@ -165,7 +174,7 @@ def _shares(shares: dict[str, Any]) -> Finding:
 def _effect_link(part: str, row: dict[str, Any], data: dict[str, Any]) -> Link:
     text, name = _feature(row, data)
     chosen = "|".join(filter(None, [row["cell_type"], name, row["neighbor"], row["contrast"]]))
-    return Link(text, _address(part, **{part: chosen}))
+    return Link(text, _address(part, **{part: chosen, f"{part}_filter": name}))
 
 
 def _differing(part: str, rows: list[dict[str, Any]], data: dict[str, Any]) -> list[str | Link]:
@@ -203,11 +212,9 @@ def _gradients(data: dict[str, Any]) -> Finding:
     if not rows:
         text = f"{axis}: no gene was found to change along it. Small changes would be missed."
         return Finding("Gradients", "#gradients", [text, *_differing("gradients", every, data)])
-    named = [
-        row
-        for shape in _SHAPES
-        for row in [own for own in rows if own["shape"] == shape][: 1 + (shape in ("rise", "fall"))]
-    ]
+    named = _first_of_each(rows, "cell_type")[: _N_NAMED + 1]
+    named += [row for row in [*_first_of_each(rows, "shape"), *rows[:_N_NAMED]] if row not in named]
+    named = [row for place, row in enumerate(named) if row not in named[:place]][: _N_NAMED + 1]
     links: list[list[str | Link]] = [
         [_effect_link("gradients", row, data), f" {_SHAPES[row['shape']]}{_where(row['cell_type'])}"] for row in named
     ]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -14,7 +15,7 @@ from stmn._report.packing import pack
 from stmn._report.tested import rounded
 from stmn.get import _results as stored
 from stmn.get._appearance import category_colors
-from stmn.get._gene_programs import program_search, program_support
+from stmn.get._gene_programs import SUPPORTED, program_search, program_support
 
 if TYPE_CHECKING:
     from collections.abc import Callable, Iterable
@@ -24,7 +25,6 @@ if TYPE_CHECKING:
 
 _N_COLORS, _NO_COLOR = 12, "#9aa3ad"
 _N_NAMING_GENES = 3
-_SUPPORTED = 0.05  # the q-value up to which `get.gene_programs` counts a replicate
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class Programs:
 
     noun: str
     rows: list[dict[str, Any]]
-    """Type by type. Each has the `key` by which tables of tests name it."""
+    """Type by type, that with the most first. Each has the `key` by which tables of tests name it."""
     searches: list[dict[str, Any]]
     """For each set of cells, which genes were tested, or the `reason` why none was."""
     scores: Callable[[str | None], pd.DataFrame]
@@ -44,12 +44,13 @@ class Programs:
         """The programs, or else the modules."""
         step = contents.step("gene_programs")
         found = _modules(contents) if step is None else _programs(contents, step)
-        rows = []
-        for search in found.searches:
+        rows, sizes = [], Counter(row["cell_type"] for row in found.rows)
+        searches = sorted(found.searches, key=lambda own: (own["cell_type"] is not None, -sizes[own["cell_type"]]))
+        for search in searches:
             colors = iter(category_colors(_N_COLORS))
             own = [row for row in found.rows if row["cell_type"] == search["cell_type"]]
             rows += [row | {"color": next(colors, _NO_COLOR)} for row in own]
-        return replace(found, rows=rows)
+        return replace(found, rows=rows, searches=searches)
 
     def features(self, contents: Contents, table: pd.DataFrame) -> np.ndarray:
         """For rows with a `program`, or a `gene` that may be a type's module: the feature, or -1 if it is not shown."""
@@ -102,7 +103,7 @@ def _programs(contents: Contents, step: Step) -> Programs:
     rows = []
     for name, row in zip(names, table.to_dict("records"), strict=True):
         own, q_values = members[row["program"]], support.loc[row["program"]].dropna()
-        has_match = isinstance(row.get("gene_set"), str) and row["gene_set_q_value"] <= contents.fdr
+        has_match = isinstance(row.get("gene_set"), str)
         rows.append(
             {
                 "key": row["program"],
@@ -111,7 +112,7 @@ def _programs(contents: Contents, step: Step) -> Programs:
                 **_members(contents, own["gene"], own["weight"]),
                 **dict(zip(("q_value", "spatial_share"), rounded([row["q_value"], row["spatial_share"]]), strict=True)),
                 "caution": row["caution"].rstrip("."),
-                "support": [[str(replicate), bool(q <= _SUPPORTED)] for replicate, q in q_values.items()],
+                "support": [[str(replicate), bool(q <= SUPPORTED)] for replicate, q in q_values.items()],
                 "match": {"name": row["gene_set"], "q_value": row["gene_set_q_value"]} if has_match else None,
                 "carried_by": row["carried_by"] if isinstance(row.get("carried_by"), str) else "",
             }
@@ -122,7 +123,7 @@ def _programs(contents: Contents, step: Step) -> Programs:
     ]
 
     def scores(cell_type: str | None) -> pd.DataFrame:
-        return stored.program_scores(adata, step.key, [row["key"] for row in rows if row["cell_type"] == cell_type])
+        return stored.scores_of_programs(adata, step.key, [row["key"] for row in rows if row["cell_type"] == cell_type])
 
     return Programs("program", rows, searches, scores)
 

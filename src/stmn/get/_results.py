@@ -17,11 +17,11 @@ from stmn._input.container import read_column
 from stmn._input.dataset import open_dataset, unwrap
 from stmn._input.genes.symbols import to_symbols
 from stmn._kinds import CELL_TYPES, DOMAINS, FIT, KINDS, MODULES, Kind
-from stmn._store import programs
 from stmn._store.domains import read_programs
 from stmn._store.fit import stored_source
 from stmn._store.history import CLEANING, LEFT_OUT, StoredResult, read_history, read_sentences
 from stmn._store.records import as_strings, read_record
+from stmn.get._gene_programs import program_scores
 from stmn.get._modules import module_scores
 from stmn.get._modules import modules as module_table
 
@@ -156,13 +156,12 @@ def module_score_table(adata: AnnData, key: str, cell_type: str | None) -> pd.Da
     return pd.DataFrame(scores)
 
 
-def program_scores(adata: AnnData, key: str, names: list[str]) -> pd.DataFrame:
-    """Cells × these programs, or × none if the scores are gone."""
+def scores_of_programs(adata: AnnData, key: str, names: list[str]) -> pd.DataFrame:
+    """Cells × these programs, or × none if the scores are gone or stale."""
     try:
-        positions = programs.read_programs(adata, key).names.get_indexer(names)
-        return pd.DataFrame(programs.read_scores(adata, key, positions), columns=names)
+        return program_scores(adata, names, key=key)
     except (KeyError, ValueError):
-        return pd.DataFrame(index=range(adata.n_obs))
+        return pd.DataFrame(index=adata.obs_names)
 
 
 def shares(adata: AnnData, key: str) -> pd.DataFrame | None:

@@ -1,6 +1,6 @@
 // The effects of neighbours, and the gradients: a table of each, and for the chosen row its curve and its map.
 
-const NEIGHBOR_COLOR = "#0b7a62";
+const NEIGHBOR_COLOR = "#7fcb98";
 const SHAPES = { rise: "rises", fall: "falls", peak: "peaks", dip: "dips" };
 
 /** The rows that tested.py packed, each with the properties of its part. */

@@ -16,7 +16,8 @@ function factsByType(types, resultOf) {
     if (typeof result === "string") others.set(result, [...(others.get(result) ?? []), scopeName(type)]);
     else facts.push([scopeName(type), ...result]);
   }
-  return [...facts, ...[...others].sort().map(([reason, names]) => [unsure(reason), unsure(names.join(", "))])];
+  const isAlone = [...types].length === 1;
+  return [...facts, ...[...others].sort().map(([reason, names]) => [unsure(reason), !isAlone && unsure(names.sort().join(", "))])];
 }
 
 function programFacts(gene) {
@@ -28,7 +29,7 @@ function programFacts(gene) {
       const own = data.programs.filter((program) => program.cell_type === type && program.genes.includes(gene));
       const { is_tested } = data.program_search.find(({ cell_type }) => cell_type === type);
       if (!own.length) return is_tested[gene] ? "Tested, in none" : "Not tested";
-      return own.map((program) => element("div", {}, programLink(program), unsure(` gene ${program.genes.indexOf(gene) + 1} of ${program.genes.length}`)));
+      return own.map((program) => element("div", {}, link(() => showProgram(program), program.short_name), unsure(` gene ${program.genes.indexOf(gene) + 1} of ${program.genes.length}`)));
     },
   );
   return factList(title, facts);

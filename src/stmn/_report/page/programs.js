@@ -56,19 +56,19 @@ function setUpPrograms() {
   // There may be hundreds, so each is painted when it comes into sight.
   const painter = new IntersectionObserver((entries) => {
     for (const { target } of entries.filter((entry) => entry.isIntersecting)) {
-      const [canvas, { colorOf }] = [target.firstChild, programMap(data.programs[buttons.indexOf(target)])];
+      const [canvas, { colorOf }] = [target.firstChild, programMap(data.programs[buttons.indexOf(target)], state.centered)];
       const tiles = arrangeSamples(canvas.width, canvas.height, { isBare: true });
       if (colorOf) paint(canvas, tiles, colorOf, { left: 0, top: 0, zoom: 1 }, { mostCells: 15_000, hasImages: false });
       painter.unobserve(target);
     }
   }, { root: list, rootMargin: "300px" });
-  follow(["sample", "tilt", "turn", "cut"], () => buttons.forEach((button) => painter.observe(button)));
+  follow(["sample", "tilt", "turn", "cut", "centered"], () => buttons.forEach((button) => painter.observe(button)));
 
-  follow(["program"], () => {
+  follow(["program", "centered"], () => {
     const program = data.programs[state.program];
     markChosen(list, buttons, state.program);
     byId("program-name").textContent = program.name;
-    map.show(program.name, programMap(program));
+    map.show(program.name, programMap(program, state.centered));
     const changes = whatChanges(data.genes.length + state.program, program.cell_type);
     refill(panel, caution(program.caution && `Caution: ${program.caution}.`), programGenes(program), programEvidence(program), ...changes);
     panel.scrollTop = 0;

@@ -33,6 +33,8 @@ const FIELDS = {
     data.programs.map(({ name }) => name),
     0,
   ),
+  // Without conditions, what sets a whole sample apart would only hide the pattern within it.
+  centered: numberField(Number(data.program_noun === "program" && data.tissue.samples.length > 1 && !data.comparisons.length), 0, 1),
   edges: textField(), // the genes by which the table of edges is filtered
   gene1: namedField(data.genes), // the pair that is open
   gene2: namedField(data.genes),

@@ -7,6 +7,9 @@ const EXPRESSION_RAMP = [PALE, "#fecf92", "#f9795d", "#cd4071", "#802582", "#3b0
 const SCORE_RAMP = ["#2166ac", "#67a9cf", "#c6dcea", "#eeeeee", "#fbcfb6", "#e5704f", "#a50f26"];
 const OTHER_CELLS = { label: "other cells", color: "#e4e6e9" };
 
+const N_RAMP_COLORS = 24;
+const sequentialRamp = (isPartial) => (isPartial ? [LOWEST_IN_TYPE, ...EXPRESSION_RAMP.slice(1)] : EXPRESSION_RAMP);
+
 function rampColor(ramp, fraction) {
   const place = clamp(fraction, 0, 1) * (ramp.length - 1);
   const step = Math.min(Math.floor(place), ramp.length - 2);
@@ -29,7 +32,7 @@ function valueMap(layers, column, { name, unit, isSigned = false, isPartial = fa
   const levelOf = (cell) => levels[layer.bins ? layer.bins[placeOf(cell)] : placeOf(cell)];
   const valueAt = (level) => low + ((high - low) * level) / last;
   const digits = clamp(1 - Math.floor(Math.log10(high - low || 1)), 0, 8);
-  const ramp = isPartial ? [LOWEST_IN_TYPE, ...EXPRESSION_RAMP.slice(1)] : EXPRESSION_RAMP;
+  const ramp = sequentialRamp(isPartial);
   const colors = range(last + 1).map((level) =>
     isSigned ? rampColor(SCORE_RAMP, 0.5 + valueAt(level) / (2 * Math.max(high, -low) || 1)) : rampColor(ramp, level / last),
   );
@@ -53,7 +56,7 @@ function isOfType(name) {
   return type < 0 ? () => true : (cell) => data.cell_types.codes[cell] === type;
 }
 
-function programMap(program) {
+function programMap(program, isCentered = false) {
   const layer = data.program_maps.find(({ columns }) => columns.includes(data.programs.indexOf(program)));
   if (!layer) return { key: { note: "Its scores are not in the data." } };
   let count = 0;
@@ -62,7 +65,28 @@ function programMap(program) {
   // A module has genes that fall as others rise, so both ends of its score mean something.
   const isSigned = data.program_noun === "module" && !isPartial;
   const options = { name: "Score", unit: "score", isSigned, isPartial, placeOf: (cell) => layer.places[cell] };
-  return valueMap([layer], data.programs.indexOf(program), options);
+  const values = valueMap([layer], data.programs.indexOf(program), options);
+  return isCentered ? aboutSampleMeans(values, layer.has_cell, isPartial) : values;
+}
+
+/** These values less their mean in each sample. */
+function aboutSampleMeans({ levelOf, valueAt, key }, hasCell, isPartial) {
+  const CLIPPED_SHARE = 0.02;
+  const values = new Float32Array(nCells).fill(NaN);
+  for (const { start, end } of samples) {
+    const cells = range(end - start).map((cell) => start + cell).filter((cell) => hasCell[cell]);
+    const mean = total(cells.map((cell) => valueAt(levelOf(cell)))) / cells.length;
+    for (const cell of cells) values[cell] = valueAt(levelOf(cell)) - mean;
+  }
+  const sorted = values.filter(Number.isFinite).sort();
+  const [low, high] = [CLIPPED_SHARE, 1 - CLIPPED_SHARE].map((share) => sorted[Math.floor(share * sorted.length)]);
+  const colors = range(N_RAMP_COLORS).map((level) => rampColor(sequentialRamp(isPartial), level / (N_RAMP_COLORS - 1)));
+  const level = (cell) => Math.round(clamp((values[cell] - low) / (high - low || 1), 0, 1) * (N_RAMP_COLORS - 1));
+  return {
+    colorOf: (cell) => (hasCell[cell] ? colors[level(cell)] : null),
+    textOf: (cell) => (hasCell[cell] ? `Score ≈ ${decimal(values[cell], 1)}` : null),
+    key: { ...key, ramp: { colors, low: decimal(low, 1), high: decimal(high, 1), unit: `${key.ramp.unit}, less its sample's mean` } },
+  };
 }
 
 const featureMap = (feature, type) => (programOf(feature) ? programMap(programOf(feature)) : geneMap(feature, type));
