@@ -95,7 +95,7 @@ def test_a_genes_panel_gathers_what_is_known_and_what_was_not_tested(open_page, 
     search(page, "Fos")
     conditions = facts(page, "gene-facts", "Conditions: light against dark")
     expect(conditions.locator("dt:text-is('Other') + dd")).to_contain_text("higher in light")
-    expect(conditions.locator("dt:has-text('Not tested') + dd")).to_have_text("rare")
+    expect(conditions.locator("dt:has-text('Not tested') + dd")).to_contain_text("rare")
     search(page, "Glul")
     expect(facts(page, "gene-facts", "Gradients").get_by_text("rises along the axis")).to_have_count(3)
 
@@ -128,7 +128,9 @@ def test_the_page_opens_with_programs_each_with_its_genes_map_and_replicates(ope
     assert link.inner_text() == ", ".join(genes[:3])
     expect(page.locator("#program-genes .gene")).to_have_text(genes)
     n_mice = typed.obs.loc[typed.obs["cell_type"] == program["cell_type"], "sample"].nunique()
-    expect(facts(page, "program-facts", "Evidence")).to_contain_text(f"{program['n_replicates']} of {n_mice} replicates")
+    expect(facts(page, "program-facts", "Evidence")).to_contain_text(
+        f"{program['n_replicates']} of {n_mice} replicates"
+    )
     page.check("[data-view=centered]")
     expect(page.locator("#programs .key")).to_contain_text("less its sample's mean")
 

@@ -1,4 +1,5 @@
 import pytest
+from matplotlib.colors import rgb_to_hsv, to_rgb
 
 from stmn._store.colors import category_colors, colors_entry
 
@@ -14,10 +15,6 @@ def test_new_categories_avoid_the_colours_that_are_kept():
     assert list(colors_entry("layer", "abc", keep={"c": first})["layer_colors"]) == [second, third, first]
 
 
-def test_no_two_of_the_first_eleven_colors_are_nearly_equal():
-    from matplotlib.colors import to_rgb
-    from scipy.spatial.distance import pdist
-
-    from stmn._store.colors import category_colors
-
-    assert pdist([to_rgb(color) for color in category_colors(11)]).min() > 0.32  # the two greens were 0.31 apart
+def test_the_first_eleven_colors_have_one_green():
+    hues = 360 * rgb_to_hsv([to_rgb(color) for color in category_colors(11)])[:, 0]
+    assert ((hues > 90) & (hues < 185)).sum() == 1

@@ -127,7 +127,7 @@ def _genes(contents: Contents, programs: Programs, step: Step, kind: Any, share:
     compared = sorted(compared_cells(contents.adata, step.key, kind), key=lambda own: own.key[0] in domains)
     compared = sorted(compared, key=lambda own: own.key[0] != "")[:_MOST_PARTS]
     columns_of = pd.DataFrame([own.key[:2] for own in compared]).groupby(1)[0].nunique()
-    parts = []
+    parts: list[dict[str, Any]] = []
     for own in compared:
         column, within = own.key[:2]
         is_domain, is_type = column in domains or "domain" in column, column == contents.cell_type_key
@@ -144,7 +144,7 @@ def _genes(contents: Contents, programs: Programs, step: Step, kind: Any, share:
     shown = _surest(table, int(share * _MOST_GENE_ROWS))
     n_dots = shown["part"].map(dict(enumerate(sum(part["sizes"]) for part in parts))).cumsum()
     has_dots = (n_dots <= share * _MOST_DOTS) | (shown.groupby("part").cumcount() < _N_CHARTED)
-    dots = {}
+    dots: dict[Any, Any] = {}
     for number, rows in shown[has_dots].groupby("part"):
         lanes = [values[list(rows[kind])].to_numpy(dtype=float) for values in compared[int(number)].lanes.values()]
         if kind == "gene":  # so that genes share an axis
@@ -166,7 +166,7 @@ def _domains(contents: Contents, step: Step, most: int) -> Found:
     table = _numbered(table, _CONTRAST, keys := _contrast_keys(table))
     is_share = table["measure"] == "share"
     shown = table.loc[[*table.index[is_share], *_surest(table[~is_share], most).index]]
-    parts, dots = [], {}
+    parts, dots = [], dict[Any, Any]()
     for number, key in enumerate(keys):
         if key[2:]:
             shares = level_values(adata, "share", key[:2], step.key, None)

@@ -82,7 +82,8 @@ def _data(contents: Contents, programs: Programs, step: Step, read: Any, curves:
     ]
 
     is_shown = (whole["q_value"].rank(method="first") <= MOST_ROWS) & (whole["q_value"] <= contents.fdr)
-    shown, found = whole.loc[is_shown, whole.columns.intersection(_COLUMNS)], {}
+    shown = whole.loc[is_shown, whole.columns.intersection(_COLUMNS)]
+    found: dict[tuple[int, Any], list[dict[str, Any]]] = {}
     for number, (kind, table) in enumerate(tables):
         rows = table.loc[[index for own, index in shown.index if own == number]]
         with suppress(KeyError):  # the columns or values that a curve needs have been removed

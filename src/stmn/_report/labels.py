@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from stmn import get
-from stmn._report.maps import finite_sums, map_layer
+from stmn._report.maps import array_layer, finite_sums
 from stmn._report.packing import pack, pack_codes, pack_json
 from stmn.get import _results as stored
 from stmn.get._appearance import category_colors
@@ -104,7 +104,7 @@ def share_data(contents: Contents, tissue: Tissue, room: int) -> dict[str, Any] 
         "colors": category_colors(shares.shape[1]),
         "means": values.mean(axis=0).tolist(),
         "largest": pack_codes(values[tissue.shown].argmax(axis=1)),
-        "maps": map_layer(tissue, lambda part: [(slice(None), values[:, part])], np.arange(values.shape[1]), room),
+        "maps": array_layer(tissue, values, room),
         "groups": [
             {"kind": kind, "name": str(name), "means": means.tolist()}
             for kind, labels in groups.items()

@@ -38,6 +38,11 @@ def map_layer(tissue: Tissue, blocks: Blocks, columns: np.ndarray, most_bytes: i
     return layer
 
 
+def array_layer(tissue: Tissue, values: np.ndarray, most_bytes: int) -> dict[str, Any]:
+    """`map_layer` of all columns of cells × values."""
+    return map_layer(tissue, lambda part: [(slice(None), values[:, part])], np.arange(values.shape[1]), most_bytes)
+
+
 def finite_sums(groups: np.ndarray, n_groups: int, block: np.ndarray | sparse.csr_matrix) -> np.ndarray:
     """`group_sums`, with 0 for a sum that is not finite."""
     return np.nan_to_num(group_sums(block, groups, n_groups), posinf=0, neginf=0, copy=False)

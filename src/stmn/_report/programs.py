@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from stmn import get
-from stmn._report.maps import map_layer
+from stmn._report.maps import array_layer
 from stmn._report.packing import pack
 from stmn._report.tested import rounded
 from stmn.get import _results as stored
@@ -75,9 +75,7 @@ class Programs:
             is_own, values = scores.notna().any(axis=1).to_numpy(), scores.to_numpy(dtype=np.float32)
             own = replace(tissue, sample=np.where(is_own, tissue.sample, -1), shown=tissue.shown[is_own[tissue.shown]])
             share = int(room * left[cell_type] / sum(left.values()))
-            layer = map_layer(
-                own, lambda part, v=values: [(slice(None), v[:, part])], np.arange(values.shape[1]), share
-            )  # type: ignore[misc]
+            layer = array_layer(own, values, share)
             columns = [numbers[key] for key in scores.columns]
             layers.append(layer | {"columns": columns, "has_cell": pack(is_own[tissue.shown], np.uint8)})
         return layers

@@ -48,7 +48,7 @@ def compared_cells(adata: AnnData, key: str, kind: str) -> Iterator[ComparedCell
         sides, is_own = found.contrasts[contrast], strata == stratum
         test, reason, levels = "", "", {"": True}
         if design is not None:
-            test, reason = design.names[stratum, contrast], design.reasons[stratum, contrast]
+            test, reason = str(design.names[stratum, contrast]), str(design.reasons[stratum, contrast])
             is_own &= design.is_used[contrast] | bool(reason)
             levels = {design.levels[own]: design.rows[:, 3] == own for own in design.level_pairs[contrast]} or levels
         lanes = {
@@ -104,7 +104,7 @@ def nearness_curves(
         cells = np.flatnonzero((types == names.get_loc(cell_type)) & (sample_of >= 0) & (groups >= 0))
         cells = cells[:: 1 + len(cells) * len(features) // _MOST_CURVE_VALUES]
         if kind == "program":
-            values = np.nan_to_num(program_values(adata, params, list(features))[cells])
+            values = np.nan_to_num(program_values(adata, params, list(features), None)[cells])
         elif kind == "module":  # which earlier releases tested
             numbers, key = features.str.removeprefix("module ").astype(int), params["networks_key"]
             values = np.column_stack([module_scores(adata, n, "", str(cell_type), key, None)[cells] for n in numbers])
