@@ -170,7 +170,7 @@ def main() -> None:
     parser = argument_parser(__doc__)
     parser.add_argument("--only", choices=["labels", "counts"], help="print one of the tables")
     arguments = parser.parse_args()
-    n_studies, n_analyses = (50, 2) if arguments.quick else (1000, 20)
+    n_studies, n_analyses = (50, 2) if arguments.quick else (200, 20)
     if arguments.only != "counts":
         rows = [{"replicates": name, **summarize(design, n_studies)} for name, design in DESIGNS.items()]
         print_table("Simulated labels and scores", pd.DataFrame(rows))
