@@ -111,8 +111,7 @@ def typed():
     counts[:, -2] = rng.poisson(1 + 12 * adata.obs["depth"].rank(pct=True))
     adata.X = counts
     with warnings.catch_warnings(action="ignore", category=UserWarning):
-        stmn.tl.analyze(adata, cell_type_key="cell_type", groupby="condition", n_domains=3)
-        stmn.tl.gradients(adata, "depth", cell_type_key="cell_type")
+        stmn.tl.analyze(adata, cell_type_key="cell_type", groupby="condition", n_domains=3, along="depth")
     return adata
 
 

@@ -190,3 +190,39 @@ def test_the_findings_name_the_genes_that_rise_and_fall(tmp_path):
         re.sub("</?a.*?>", "", page[:100_000]),
     ).groups()
     assert (higher.split(", ")[0], lower.split(", ")[0]) == tuple(adata.var_names[[rising, falling]])
+
+
+def test_programs_that_were_found_by_symbol_have_their_own_genes(tmp_path):
+    adata = stmn.datasets.segmented_cells(1500, 50, n_types=2)
+    adata.var["symbol"] = adata.var_names.str.upper()
+    stmn.tl.gene_programs(adata, "cell_type", gene_symbols="symbol")
+    data = read_data(stmn.pl.report(adata, tmp_path / "report.html", gene_symbols="symbol"))
+    shown = {own["name"]: ", ".join(data["genes"][gene] for gene in own["genes"]) for own in data["programs"]}
+    assert len(shown) > 1
+    assert shown == stmn.get.gene_programs(adata).set_index("program")["genes"].to_dict()
+
+
+@pytest.mark.parametrize("name", ["format-2-study.h5.gz", "format-3-cell-types.h5.gz"])
+def test_stored_results_without_programs_show_their_modules(name, tmp_path):
+    adata = unpack(name, tmp_path)
+    data = read_data(stmn.pl.report(adata, tmp_path / "report.html"))
+    n_modules = stmn.get.modules(adata)["module"].nunique() if "stmn_module" in adata.uns else 0
+    n_modules += stmn.get.cell_types(adata)["n_modules"].sum() if "stmn_cell_type_networks" in adata.uns else 0
+    assert data["program_noun"] == "module"
+    assert len(data["programs"]) == sum(len(layer["columns"]) for layer in data["program_maps"]) == n_modules > 0
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_trend_and_an_interaction_have_a_lane_for_each_of_their_groups(tmp_path):
+    adata = stmn.datasets.layered_tissue(n_cells=1600, n_genes=30, n_samples=8)
+    mice = adata.obs["sample"].cat.codes.to_numpy()
+    adata.obs = adata.obs.assign(
+        age=mice // 2, diet=np.where(mice % 2, "fat", "lean"), sex=np.where(mice < 4, "f", "m")
+    )
+    stmn.tl.compare_genes(adata, "age", trend=True, key_added="trend")
+    stmn.tl.compare_genes(adata, "diet", interaction="sex", key_added="interaction")
+    trend, interaction = read_data(stmn.pl.report(adata, tmp_path / "report.html"))["comparisons"]
+    assert (trend["parts"][0]["name"], trend["parts"][0]["sizes"]) == ("the trend with age, in all cells", [2] * 4)
+    assert interaction["parts"][0]["lanes"] == ["f: fat", "f: lean", "m: fat", "m: lean"]
+    expected = stmn.get.gene_difference(adata, fdr=1, comparison_key="interaction")["log2_fold_change"]
+    np.testing.assert_allclose(interaction["rows"]["change"], expected, rtol=1e-4)

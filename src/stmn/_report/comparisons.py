@@ -66,13 +66,16 @@ def comparison_data(contents: Contents, programs: Programs) -> list[dict[str, An
 def _description(contents: Contents, step: Step, kind: str, data: dict[str, Any]) -> dict[str, Any]:
     subject = f"{_label_noun(contents, step)}s" if kind == "domains" else kind
     title = f"{subject.capitalize()} by {step.params['groupby']}"
+    title += ", as a trend" if step.params.get("trend") else ""
+    title += f" and {step.params['interaction']}" if step.params.get("interaction") else ""
     doubts = []
     found_types = contents.step("cell_types")
-    if found_types and any(part["cell_type"] for part in data["parts"]):
+    if found_types and (subject == "cell types" or any(part["cell_type"] for part in data["parts"])):
         names = one_sided_types(contents.adata, found_types.key, step.params["groupby"])
         doubts = [
-            f"The automatic cell types follow the condition: nearly all cells of {' and of '.join(names)} lie in one "
-            "group. If they are states that it causes, its effects are hidden within types. Give your own types."
+            f"The automatic cell types follow the condition: {', '.join(names)} each lie almost wholly in one group. "
+            "If they are states that it causes, its effects show as changed shares, and are hidden within types. Give "
+            "your own types."
         ] * bool(names)
     return {
         "kind": kind,

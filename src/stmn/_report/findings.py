@@ -126,7 +126,7 @@ def _programs(data: dict[str, Any]) -> Finding:
         ]
         for program in named
     ]
-    text = f"{count(len(programs), noun)} of genes that rise and fall together"
+    text = f"{count(len(programs), noun)} of genes that vary together"
     n_doubtful = len(programs) - len(sound)
     end = f" {n_doubtful:,} of them {'carries' if n_doubtful == 1 else 'carry'} a caution." * bool(n_doubtful)
     return Finding(f"{noun.capitalize()}s", "#programs", [text, ", such as " * bool(links), *_listed(links), f".{end}"])
@@ -252,6 +252,8 @@ def _comparison(comparison: dict[str, Any], name: str, data: dict[str, Any]) -> 
             ". ",
         ]
     caution = comparison["cautions"][0] if comparison["has_doubtful_types"] and comparison["kind"] == "genes" else ""
+    if comparison["has_doubtful_types"] and comparison["kind"] != "genes" and rows:
+        caution = "These types were found in the same cells, and some follow the condition."
     return Finding(comparison["title"], address, [*pieces, comparison["verdict"]], caution)
 
 

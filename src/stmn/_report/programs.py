@@ -96,11 +96,11 @@ def _programs(contents: Contents, step: Step) -> Programs:
     adata, has_types = contents.adata, bool(step.params.get("cell_type_key"))
     table = get.gene_programs(adata, key=step.key)
     names = get.gene_programs(adata, key=step.key, gene_symbols=contents.gene_symbols)["program"]
-    members = dict(list(get.program_genes(adata, key=step.key).groupby("program", observed=True)))
+    members, tested = stored.genes_of_programs(adata, step.key)
     support = program_support(adata, key=step.key)
     rows = []
-    for name, row in zip(names, table.to_dict("records"), strict=True):
-        own, q_values = members[row["program"]], support.loc[row["program"]].dropna()
+    for name, row, (_, own) in zip(names, table.to_dict("records"), members.groupby("program"), strict=True):
+        q_values = support.loc[row["program"]].dropna()
         has_match = isinstance(row.get("gene_set"), str)
         rows.append(
             {
@@ -116,8 +116,8 @@ def _programs(contents: Contents, step: Step) -> Programs:
             }
         )
     searches = [
-        _search(contents, row["cell_type"] if has_types else None, row["genes"], row["left_out"])
-        for row in program_search(adata, key=step.key).to_dict("records")
+        _search(contents, row["cell_type"] if has_types else None, genes, row["left_out"])
+        for row, genes in zip(program_search(adata, key=step.key).to_dict("records"), tested, strict=True)
     ]
 
     def scores(cell_type: str | None) -> pd.DataFrame:

@@ -16,7 +16,7 @@ from stmn._input.cells.labels import read_labels, read_samples, sample_columns
 from stmn._input.container import read_column
 from stmn._input.dataset import open_dataset, unwrap
 from stmn._input.genes.symbols import to_symbols
-from stmn._kinds import CELL_TYPES, DOMAINS, FIT, KINDS, MODULES, Kind
+from stmn._kinds import CELL_TYPES, DOMAINS, FIT, KINDS, MODULES, PROGRAMS, Kind
 from stmn._store.domains import read_programs
 from stmn._store.fit import stored_source
 from stmn._store.history import CLEANING, LEFT_OUT, StoredResult, read_history, read_sentences
@@ -154,6 +154,17 @@ def module_score_table(adata: AnnData, key: str, cell_type: str | None) -> pd.Da
         with suppress(KeyError):
             scores[name] = module_scores(adata, number, key, cell_type, key, None).astype(np.float32)
     return pd.DataFrame(scores)
+
+
+def genes_of_programs(adata: AnnData, key: str) -> tuple[pd.DataFrame, list[pd.Index]]:
+    """Each `program`, as a position, with each `gene` and `weight`; and the genes that were tested in each type.
+
+    Genes have their own names here, where the public getters give any symbols that the tool was told of.
+    """
+    record = read_record(adata, key, PROGRAMS)
+    genes, members = pd.Index(as_strings(record["genes"])), pd.DataFrame(dict(record["members"]))
+    tested = [genes[row] for row in np.asarray(record["types"]["is_tested"])]
+    return members.assign(gene=genes[members["gene"].to_numpy()]), tested
 
 
 def scores_of_programs(adata: AnnData, key: str, names: list[str]) -> pd.DataFrame:
