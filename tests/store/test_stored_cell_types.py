@@ -12,7 +12,7 @@ def test_every_getter_gives_its_old_answer_and_the_report_is_made(container, tmp
     study = unpack(f"format-3-cell-types.{container}.gz", tmp_path)
     for answer in read_answers("format-3-cell-types"):
         assert_answers(study, *answer)
-    assert "Within cell types" in stmn.pl.report(study, tmp_path / "report.html").read_text("utf-8")
+    assert "Module 0 of type_2" in stmn.pl.report(study, tmp_path / "report.html").read_text("utf-8")
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")

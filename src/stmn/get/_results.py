@@ -17,7 +17,7 @@ from stmn._input.container import read_column
 from stmn._input.dataset import open_dataset, unwrap
 from stmn._input.genes.symbols import to_symbols
 from stmn._kinds import CELL_TYPES, DOMAINS, FIT, KINDS, MODULES, PROGRAMS, Kind
-from stmn._store.domains import read_programs
+from stmn._store.domains import read_patterns
 from stmn._store.fit import stored_source
 from stmn._store.history import CLEANING, LEFT_OUT, StoredResult, read_history, read_sentences
 from stmn._store.records import as_strings, read_record
@@ -92,7 +92,7 @@ def _with_genes(adata: AnnData, result: StoredResult) -> StoredResult:
     """The domains keep their genes with their patterns."""
     if result.kind != DOMAINS.name or "programs" not in adata.uns[result.key]:
         return result
-    return replace(result, genes=list(read_programs(adata, result.key).index))
+    return replace(result, genes=list(read_patterns(adata, result.key).index))
 
 
 def cell_type_column(steps: Mapping[str, StoredResult]) -> str | None:
