@@ -296,8 +296,24 @@ GENE_COMPARISON = Kind(
             lambda rows: f"{count(rows['gene'].nunique(), 'gene')} found to differ between groups",
         ),
         Table("comparison_design", "which test was made on which replicates, and what could not be tested"),
+        Table(
+            "program_difference",
+            "the gene programs that differ between conditions",
+            lambda rows: f"{count(rows['program'].nunique(), 'program')} found to differ between groups",
+            getter="gene_difference",
+            options={"kind": "program"},
+            when=lambda uns: "programs" in uns["stmn_gene_comparison"],
+        ),
     ),
-    inputs=("groupby", "within", "replicate_key", "library_key", "sample_covariates", "interaction"),
+    inputs=(
+        "groupby",
+        "within",
+        "replicate_key",
+        "library_key",
+        "sample_covariates",
+        "interaction",
+        "program_type_key",
+    ),
 )
 COMPARISON = Kind(
     "compare_networks",

@@ -17,6 +17,8 @@ from typing import TYPE_CHECKING, Self
 
 import click
 
+from stmn._notes import WORDING
+
 if TYPE_CHECKING:
     from collections.abc import Iterator
 
@@ -57,6 +59,7 @@ class Console:
         warnings.showwarning = self._show_warning  # type: ignore[assignment]
         if threading.current_thread() is threading.main_thread():  # schedulers stop a job so, which must clean up too
             self._exit.callback(signal.signal, signal.SIGTERM, signal.signal(signal.SIGTERM, _stop))
+        self._exit.callback(WORDING.reset, WORDING.set(with_flags))
         logger, handler = logging.getLogger("stmn"), _NoteHandler(self)
         self._exit.callback(logger.setLevel, logger.level)
         self._exit.callback(logger.removeHandler, handler)
