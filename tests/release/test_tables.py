@@ -14,7 +14,7 @@ from stmn._cli import main
 
 def headers(folder):
     """The header of every table of two runs: a study with Space Ranger's ids, and one sample with others."""
-    study = stmn.datasets.layered_tissue(n_cells=800, n_genes=16, n_samples=4)
+    study = stmn.datasets.segmented_cells(n_cells=800, n_genes=50, n_types=2, n_samples=4)
     study.obs["condition"] = np.where(study.obs["sample"].cat.codes < 2, "control", "treated")
     single = study[:200].copy()
     study.obs_names = [f"cellid_{number:09}-1" for number in range(study.n_obs)]
