@@ -1,24 +1,22 @@
-"""Spill-over, the networks inside cell types, the effects of neighbours, and automatic types.
+"""Spill-over, the networks inside cell types, and automatic types.
 
 `simulation` needs only the repository. `tissues` and `types` read the public data, and judge them by a list of known
 markers and programs that the package never sees.
 """
 
 import logging
+import time
 import warnings
 from itertools import combinations, product
-from unittest import mock
 
 import anndata as ad
 import numpy as np
 import pandas as pd
 from scipy import stats
-from scipy.spatial import KDTree
 from sklearn.metrics import adjusted_rand_score
 
 import stmn
 from benchmarks.common import DATA, REFERENCE, argument_parser, prepare, print_table, read_data
-from stmn._input.dataset import open_dataset
 
 LINEAGES = {
     "xenium_breast": {
@@ -49,6 +47,17 @@ SETTINGS = {
 }
 """Of the simulation, by the share of the molecules that spill."""
 SEEDS = range(20, 22)
+TYPED = [
+    *LINEAGES,
+    "cosmx_lung_subset",
+    "merfish_hypothalamus",
+    "starmap_v1_1020genes",
+    "seqfish_embryos",
+    "starmap_mpfc",
+    "osmfish_sscortex",
+]
+B_MARKERS, T_MARKERS = ["MS4A1", "CD79A", "BANK1", "CD19"], ["CD3D", "CD3E", "CD3G", "TRAC", "CD2"]
+THINNING = 0.05
 
 
 def edges_by_type(adata: ad.AnnData, types: list[str], method: str) -> dict[str, pd.DataFrame]:
@@ -102,7 +111,7 @@ def simulated_networks(setting: str, seed: int) -> list[dict[str, object]]:
 
 
 def simulated_spillover(seed: int) -> dict[str, float]:
-    """The share of molecules that is called foreign, and the planted effects of neighbours."""
+    """The share of molecules that is called foreign."""
     clean = stmn.datasets.segmented_cells(N_CELLS, spillover=0, rng=seed)
     parts = np.random.default_rng(seed).integers(3, size=clean.n_obs).astype(str)
     clean.obs["split"] = np.where(clean.obs["cell_type"] == "type_1", parts, clean.obs["cell_type"])
@@ -110,20 +119,13 @@ def simulated_spillover(seed: int) -> dict[str, float]:
         stmn.tl.spillover(clean, key, progress=False, copy=True).obs["stmn_spillover"].mean()
         for key in ("cell_type", "split")
     ]
-    adata = stmn.datasets.segmented_cells(N_CELLS, n_effects=10, rng=seed)
-    stmn.tl.neighbor_effects(adata, "cell_type", progress=False)
-    truth, found = (
-        set(map(tuple, table[["cell_type", "neighbor", "gene"]].to_numpy()))
-        for table in (adata.uns["truth"]["effects"], stmn.get.neighbor_effects(adata))
-    )
-    responding = {effect[::2] for effect in truth}
+    adata = stmn.datasets.segmented_cells(N_CELLS, rng=seed)
+    stmn.tl.spillover(adata, "cell_type", progress=False)
     return {
         "foreign where none is": shares[0],
         "the same, one type split in three": shares[1],
         "true foreign share": adata.layers["foreign"].sum() / adata.X.sum(),
         "estimated": 1 - adata.layers["stmn_own"].sum() / adata.X.sum(),
-        "effects found": len(found & truth) / len(truth),
-        "reported on genes with no effect": sum(effect[::2] not in responding for effect in found) / max(len(found), 1),
     }
 
 
@@ -139,7 +141,7 @@ def read_cells(name: str) -> ad.AnnData:
 
 
 def judge_tissue(name: str) -> tuple[list[dict[str, object]], dict[str, object]]:
-    """A record for each method's edges, and one for the molecules and the effects of neighbours."""
+    """A record for each method's edges, and one for the molecules."""
     known = pd.read_csv(REFERENCE / "known_genes.csv", index_col="gene")
     lineage, program = (known.loc[known["kind"] == kind, "name"] for kind in ("lineage", "program"))
     adata, types = read_cells(name), LINEAGES[name]
@@ -147,8 +149,7 @@ def judge_tissue(name: str) -> tuple[list[dict[str, object]], dict[str, object]]
     def is_foreign(genes: pd.Series, cell_type: str) -> np.ndarray:
         return genes.astype(str).map(lineage).fillna(types[cell_type]).to_numpy() != types[cell_type]
 
-    dataset = open_dataset(adata)  # so that the steps share the types' fits, as in `tl.analyze`
-    stmn.tl.cell_type_networks(dataset, "cell_type", progress=False)
+    stmn.tl.cell_type_networks(adata, "cell_type", progress=False)
     records = []
     for method in METHODS:
         counts = np.zeros(3, dtype=int)
@@ -169,34 +170,60 @@ def judge_tissue(name: str) -> tuple[list[dict[str, object]], dict[str, object]]
             molecules[row] += [matrix[cells][:, chosen].sum() for matrix in (adata.layers["stmn_own"], adata.X)]
     removed = 1 - molecules[:, 0] / molecules[:, 1]
 
-    stmn.tl.neighbor_effects(dataset, "cell_type", progress=False)
-    effects = stmn.get.neighbor_effects(adata)
-    rises = np.concatenate(
-        [is_foreign(effects["gene"][(effects["cell_type"] == own) & (effects["effect"] > 0)], own) for own in types]
-    )
-    positions = adata.obsm["spatial"] - adata.obsm["spatial"].min(axis=0)
-    elsewhere = KDTree(positions).query((positions + positions.max(axis=0) / 3) % positions.max(axis=0))[1]
-    with mock.patch(
-        "stmn.tl._neighbor_effects._shares", lambda sample, cells: sample.neighbor_shares(elsewhere[cells])
-    ):
-        stmn.tl.neighbor_effects(dataset, "cell_type", progress=False)
+    kept = np.ravel(adata.layers["stmn_own"].sum(axis=0)) / np.maximum(np.ravel(adata.X.sum(axis=0)), 1)
     return records, {
         "tissue": name,
         "foreign markers removed": removed[0],
         "own markers removed": removed[1],
-        "effects": len(effects),
-        "rises that are a foreign marker": f"{rises.sum()} of {len(rises)}",
-        "effects with moved neighbourhoods": len(stmn.get.neighbor_effects(adata)),
+        "least that is kept of a gene": kept.min(),
     }
 
 
-def automatic_types(name: str) -> dict[str, object]:
-    """The agreement with the published types."""
-    adata = read_cells(name)
-    stmn.tl.cell_types(adata, progress=False)
-    published, found = adata.obs["cell_type"], adata.obs["stmn_cell_type"]
-    score = adjusted_rand_score(published.cat.codes, found.cat.codes)
-    return {"tissue": name, "published types": published.nunique(), "found": found.nunique(), "ARI": score}
+def types_of(adata: ad.AnnData) -> pd.Series:
+    """The automatic types, with a label of its own for the cells that have none."""
+    return stmn.tl.cell_types(adata, progress=False, copy=True).obs["stmn_cell_type"].astype(object).fillna("")
+
+
+def automatic_types(name: str, n_drops: int) -> dict[str, object]:
+    """The agreement with the given types, and with those found after changes that should not matter."""
+    adata, rng = read_cells(name), np.random.default_rng(0)
+    start = time.process_time()
+    found, seconds = types_of(adata), time.process_time() - start
+    flipped = adata[rng.permutation(adata.n_obs)].copy()
+    flipped.obsm["spatial"] = -flipped.obsm["spatial"]
+    fewer = (adata[rng.random(adata.n_obs) > 0.01].copy() for _ in range(n_drops))
+    same, *near = (adjusted_rand_score(found[own.obs_names], types_of(own)) for own in (flipped, *fewer))
+    return {
+        "tissue": name,
+        "given types": adata.obs["cell_type"].nunique(),
+        "found": found[found != ""].nunique(),
+        "no label": (found == "").mean(),
+        "ARI": adjusted_rand_score(adata.obs["cell_type"].cat.codes, found),
+        "flipped and shuffled": same,
+        "1% dropped, mean": np.mean(near),
+        "worst": min(near),
+        "CPU seconds": seconds,
+    }
+
+
+def close_lineages() -> dict[str, float]:
+    """A cell is plainly a T cell if it has two molecules of their markers, and none of those of B cells."""
+    scores = {}
+    for name in ("xenium_breast", "cosmx_lung_subset"):
+        counts = (adata := read_cells(name)).to_df()
+        b, t = (counts.filter(own).sum(axis=1) for own in (B_MARKERS, T_MARKERS))
+        found = types_of(adata)
+        is_b = found == counts["MS4A1"].groupby(found).mean().idxmax()
+        scores[f"T cells in the B-cell type, {name}"] = ((t >= 2) & (b == 0))[is_b].mean()
+    found, is_t = types_of(adata := read_cells("cosmx_lung9")), adata.obs["cell_type"] == "T cell"
+    scores["T cells in the type that holds most of them, cosmx_lung9"] = is_t[found == found[is_t].mode()[0]].mean()
+    adata = read_cells("xenium_breast")
+    counts = np.random.default_rng(0).binomial(adata.X.toarray().astype(int), THINNING)
+    found, totals = types_of(ad.AnnData(counts.astype(np.float32), var=adata.var)), counts.sum(axis=1)
+    scores["cells of one or two counts that get a type, in a thinned breast"] = np.mean(
+        found[np.isin(totals, [1, 2])] != ""
+    )
+    return scores
 
 
 def main() -> None:
@@ -211,17 +238,16 @@ def main() -> None:
         runs = pd.DataFrame(row for own in product(settings, seeds) for row in simulated_networks(*own))
         print_table("Simulated networks", runs.groupby(["spill-over", "method"], sort=False).mean())
         print_table("In all settings", runs.groupby("method", sort=False).mean(numeric_only=True))
-        print_table(
-            "Simulated spill-over and effects", pd.DataFrame(map(simulated_spillover, seeds)).mean().to_frame().T
-        )
+        print_table("Simulated spill-over", pd.DataFrame(map(simulated_spillover, seeds)).mean().to_frame().T)
     if "tissues" in options.parts:
         edges, others = zip(*map(judge_tissue, list(LINEAGES)[: 1 if options.quick else None]), strict=True)
         print_table("Edges in real tissues", pd.DataFrame(record for own in edges for record in own))
-        print_table("Molecules and effects in real tissues", pd.DataFrame(others))
+        print_table("Molecules in real tissues", pd.DataFrame(others))
     if "types" in options.parts:
+        names, n_drops = (TYPED[:1], 1) if options.quick else (TYPED, 3)
+        print_table("Automatic types", pd.DataFrame(automatic_types(name, n_drops) for name in names), digits=2)
         print_table(
-            "Automatic types",
-            pd.DataFrame(map(automatic_types, ["xenium_breast", "cosmx_lung_subset", "seqfish_embryos"])),
+            "Close lineages and shallow cells", pd.Series(close_lineages()).rename_axis("measure").to_frame("share")
         )
 
 

@@ -20,6 +20,8 @@ from stmn._compute import slices
 from stmn._matrix.sums import group_sums
 
 if TYPE_CHECKING:
+    from collections.abc import Sequence
+
     from stmn._cell_types.reference import Reference
     from stmn._compute import Threads
 
@@ -32,8 +34,8 @@ _MEAN_PROFILE_SHARE = 0.05  # in each of the reference's profiles, so that one g
 _DISPERSION_POWER = 0.4  # a gene's counts are divided by this power of its overdispersion
 _SHARPENING = 0.25
 _PRIOR_MOLECULES = 0.5  # of the tissue's mean composition, in each spot
-_MOST_FACTOR = 10.0  # over the usual one. A gene that needs more is not explained by the reference.
-_SPOT_HALVINGS = 5
+_MOST_FACTOR = 5.0  # over the usual one. A gene that needs more is not explained by the reference.
+_SPOT_HALVINGS, _FEWEST_SPOTS, _FEWEST_MARKERS = 5, 5, 3  # for the groups in which a lacking type is looked for
 
 
 @dataclass(frozen=True)
@@ -71,10 +73,12 @@ class Composition:
         return shares, 1 - unexplained / np.where(totals > 0, totals, np.nan)
 
 
-def fit_composition(counts: sparse.csr_matrix, reference: Reference, threads: Threads) -> Composition:
-    """Learn from these spots or cells, or from the first of them if they are many."""
+def fit_composition(
+    counts: sparse.csr_matrix, reference: Reference, threads: Threads, lacking: Sequence[np.ndarray] = ()
+) -> Composition:
+    """Learn from these spots or cells, or from the first if they are many. `lacking` is from `lacking_markers`."""
     markers = reference.markers(_N_GENES)
-    genes = np.union1d(reference.genes[markers], variable_genes(counts, _N_GENES))
+    genes = np.unique(np.concatenate([reference.genes[markers], variable_genes(counts, _N_GENES), *lacking]))
     places = np.full(counts.shape[1], len(genes))
     places[genes] = np.arange(len(genes))
     columns = sparse.csr_matrix(
@@ -99,6 +103,8 @@ def fit_composition(counts: sparse.csr_matrix, reference: Reference, threads: Th
 
     known = np.isin(reference.genes, genes)
     credible = _credible(profiles, column_weights, places[reference.genes[known]], reference.profiles[:, known])
+    for own in lacking:
+        credible[:, places[own]] = profiles[:, places[own]].min(axis=0)
     mean = np.maximum(rows.weights.mean(axis=0), 1e-4)
     return Composition(
         columns @ sparse.diags(column_weights), column_weights, profiles, credible, mean, reference.types
@@ -115,8 +121,9 @@ def lacking_markers(counts: sparse.csr_matrix, reference: Reference) -> list[np.
     sums = group_sums(counts, groups, len(sizes))
     markers = marker_genes(sums, sizes)
     found: list[np.ndarray] = []
-    for group in np.flatnonzero(reference.is_lacking(sums, sizes)):
-        if not any(np.isin(markers[group], earlier).mean() > 0.25 for earlier in found):
+    for group in sorted(np.flatnonzero(reference.is_lacking(sums, sizes)), key=lambda own: -sizes[own]):
+        is_clear = sizes[group] >= _FEWEST_SPOTS and len(markers[group]) >= _FEWEST_MARKERS
+        if is_clear and not any(np.isin(markers[group], earlier).mean() > 0.25 for earlier in found):
             found.append(markers[group])
     return [reference.genes[own] for own in found]
 

@@ -17,9 +17,8 @@ if TYPE_CHECKING:
 # The constants were chosen on the pairs that docs/benchmarks/deconvolution.md marks so.
 _MOST_TYPES_TO_HALVE = 16  # finer labels tell the states apart themselves
 _UNLISTED = 0.02  # a gene's level in a type that does not list it, as a share of that in a type that does
-_LEAST_CONTRAST, _MOST_EXCESS = 2.0, 2.0
-_FEWEST_MARKERS = 2
-_LEAST_OF_HIGHEST = 0.35  # of a list's level in the lineage that has most of it
+_LEAST_COSINE, _LEAST_CONTRAST, _LEAST_EXCESS, _FEWEST_MARKERS = 0.5, 3.0, 0.75, 2
+_LIST_RATIO, _LEAST_OF_HIGHEST = 2.0, 0.35  # a list's level over that of the low lineages, and of the highest
 
 
 @dataclass(frozen=True)
@@ -68,23 +67,34 @@ class Reference:
         shares = smoothed(sums)[:, self.genes]
         levels = shares / np.sqrt(shares.max(axis=0)) @ self.is_listed.T
         floor = np.sort(levels, axis=0)[(len(levels) - 1) // 4]
-        return (levels > _LEAST_CONTRAST * floor) & (levels - floor > _LEAST_OF_HIGHEST * (levels.max(axis=0) - floor))
+        return (levels > _LIST_RATIO * floor) & (levels - floor > _LEAST_OF_HIGHEST * (levels.max(axis=0) - floor))
 
     def is_lacking(self, sums: np.ndarray, n_cells: np.ndarray) -> np.ndarray:
-        """Whether each group's markers set no type of the reference apart, and are also too low in all of them.
+        """Whether each group of a tissue, by its summed counts of `genes`, is like no type of the reference.
 
-        Too low is judged against the groups that the reference does have, since platforms differ.
+        Folds over the median type are compared, in which the platforms cancel. A wrong alarm costs a whole type its
+        name, so three signs must agree: no state has a like pattern of folds, none has the group's markers raised,
+        and the markers are not common in the reference, as those of a tumour from another organ can be.
         """
         by_type = np.array([self.profiles[self.types == own].mean(axis=0) for own in range(len(self.names))])
-        folds = np.log(self.profiles / np.sort(by_type, axis=0)[(len(by_type) - 1) // 2])
-        excesses = np.log(smoothed(sums) / self.profiles.max(axis=0))
+        floor = 0.1 * by_type.mean(axis=0) + 0.02 / len(self.genes)  # as spill-over and background give the tissue
+        shares = smoothed(sums)
+        folds, own_folds = (
+            np.log((self.profiles + floor) / (_median(by_type) + floor)),
+            np.log(shares / _median(shares)),
+        )
+        patterns = np.sqrt(shares.max(axis=0)) * np.maximum(folds, 0), np.sqrt(shares) * np.maximum(own_folds, 0)
+        given, found = (own / np.maximum(np.linalg.norm(own, axis=1, keepdims=True), 1e-9) for own in patterns)
         contrast, excess = np.full((2, len(sums)), np.nan)
         for group, genes in enumerate(marker_genes(sums, n_cells)):
             if len(genes) >= _FEWEST_MARKERS:
-                contrast[group], excess[group] = (
-                    np.median(folds[:, genes], axis=1).max(),
-                    np.median(excesses[group, genes]),
-                )
-        is_known = contrast >= np.log(_LEAST_CONTRAST)
-        usual = np.median(excess[is_known]) if is_known.any() else -np.inf
-        return ~is_known & (excess > usual + np.log(_MOST_EXCESS))
+                contrast[group] = np.exp(np.median(folds[:, genes], axis=1).max())
+                excess[group] = np.median(shares[group, genes] / self.profiles[:, genes].max(axis=0))
+        is_known = contrast >= _LEAST_CONTRAST
+        is_rare = excess > (_LEAST_EXCESS * np.median(excess[is_known]) if is_known.any() else 0)
+        return ((found @ given.T).max(axis=1) < _LEAST_COSINE) & ~is_known & is_rare
+
+
+def _median(profiles: np.ndarray) -> np.ndarray:
+    """The lower one, so that of two types each has its markers raised."""
+    return np.sort(profiles, axis=0)[(len(profiles) - 1) // 2]

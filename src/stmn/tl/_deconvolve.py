@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 
     from stmn._cell_types.reference import Reference
 
-_MARKERS_SHOWN = 5
+_MARKERS_SHOWN, _TYPES_SHOWN = 5, 4
 
 
 @doc_params
@@ -131,13 +131,14 @@ def run_deconvolve(
         spots = Unlabeled.open(call.counts(), threads)
         symbols = to_symbols(call.adata, spots.var.index, gene_symbols)
         known, counts = open_reference(reference, reference_key, spots.var), spots.learning_counts()
-        composition = fit_composition(counts, known, threads)
-        lacking = [", ".join(symbols[genes[:_MARKERS_SHOWN]]) for genes in lacking_markers(counts, known)]
+        unknown = lacking_markers(counts, known)
+        composition = fit_composition(counts, known, threads, unknown)
         bar.update()
         shares, explained = spots.map(composition.shares)
-    if lacking:
+    if lacking := [", ".join(symbols[genes[:_MARKERS_SHOWN]]) for genes in unknown]:
+        listed = "; and one with ".join(lacking[:_TYPES_SHOWN])
         warn(
-            f"The reference seems to lack a cell type or state with the markers {'; and one with '.join(lacking)}. "
+            f"The reference seems to lack a cell type or state with the markers {listed}. "
             f"Its molecules were given to other types, where `obs['{key}_explained']` is low. Add it to the reference."
         )
     params = {"n_types": len(known.names), "reference_key": reference_key, **asdict(call.source), "covariates": None}
