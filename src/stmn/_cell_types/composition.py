@@ -33,6 +33,7 @@ _BACKGROUND_SHARE, _MOST_BACKGROUND = 0.3, 0.9  # where it starts, and its limit
 _MEAN_PROFILE_SHARE = 0.05  # in each of the reference's profiles, so that one gene cannot rule a type out
 _DISPERSION_POWER = 0.4  # a gene's counts are divided by this power of its overdispersion
 _SHARPENING = 0.25
+_LEVELING_ROUNDS, _MOST_LOG_FACTOR, _FREE_LOG_FACTOR = 10, 4.0, 1.0  # of one gene, and of all markers of a type
 _PRIOR_MOLECULES = 0.5  # of the tissue's mean composition, in each spot
 _MOST_FACTOR = 5.0  # over the usual one. A gene that needs more is not explained by the reference.
 _SPOT_HALVINGS, _FEWEST_SPOTS, _FEWEST_MARKERS = 5, 5, 3  # for the groups in which a lacking type is looked for
@@ -120,12 +121,16 @@ def lacking_markers(counts: sparse.csr_matrix, reference: Reference) -> list[np.
     sizes = np.bincount(groups)
     sums = group_sums(counts, groups, len(sizes))
     markers = marker_genes(sums, sizes)
-    found: list[np.ndarray] = []
-    for group in sorted(np.flatnonzero(reference.is_lacking(sums, sizes)), key=lambda own: -sizes[own]):
-        is_clear = sizes[group] >= _FEWEST_SPOTS and len(markers[group]) >= _FEWEST_MARKERS
-        if is_clear and not any(np.isin(markers[group], earlier).mean() > 0.25 for earlier in found):
-            found.append(markers[group])
-    return [reference.genes[own] for own in found]
+    is_lacking = reference.is_lacking(sums, sizes) & (sizes >= _FEWEST_SPOTS)
+    found = [markers[group] for group in np.argsort(-sizes, kind="stable") if is_lacking[group]]
+    return without_overlaps([reference.genes[own] for own in found if len(own) >= _FEWEST_MARKERS])
+
+
+def without_overlaps(gene_lists: list[np.ndarray]) -> list[np.ndarray]:
+    """The lists that have little in common with an earlier one."""
+    return [
+        own for at, own in enumerate(gene_lists) if all(np.isin(own, other).mean() <= 0.25 for other in gene_lists[:at])
+    ]
 
 
 class _Rows:
@@ -160,18 +165,35 @@ def _fit_platform(
     start = np.tile(_unit_rows(1 / np.bincount(types)[None, types]), (counts.shape[0], 1))
     rows, mean = _Rows(counts, gene_weights, start, threads), _unit_rows(mean * gene_weights)[0]
     depths, factors, background = row_totals(rows.counts), mean / (start[0] @ given), _BACKGROUND_SHARE * mean
-    for _ in range(_PLATFORM_ROUNDS):
+    origins = _unit_rows((given * start[0, :, None]).T @ _indicators(types))
+    for step in range(_PLATFORM_ROUNDS):
         own = _unit_rows(given * factors) * (1 - background.sum())
         profiles = own + background
         rows.update(profiles)
         rows.weights = _sharpened(rows.weights, types)
         ratios = rows.sums(profiles) / profiles
         factors = factors * (np.sum(ratios * own, axis=0) + 1e-6) / (depths @ rows.weights @ own + 1e-6)
+        if step < _LEVELING_ROUNDS:
+            shifts = _absences(factors, origins)
+            factors = factors * np.exp(-origins @ shifts)
+            rows.weights = _unit_rows(rows.weights * np.exp(shifts)[types])
         factors /= factors.mean()
         background = background * ratios.sum(axis=0) / max(depths.sum(), 1e-6) + np.float32(1e-12)
         background *= min(1, _MOST_BACKGROUND / background.sum())
     profiles = profiles / gene_weights
     return _unit_rows(profiles), _unit_rows(rows.weights * profiles.sum(axis=1))
+
+
+def _absences(factors: np.ndarray, origins: np.ndarray) -> np.ndarray:
+    """The logarithm of a factor on each type's weights, which is below 1 if all of its markers need low factors.
+
+    Platforms differ gene by gene, and not type by type. Without this, a type that is rare or absent would lose its
+    markers and stay. `origins` is genes × types: each type's part in each gene of the reference.
+    """
+    logs = np.log(factors + 1e-9)
+    logs = np.clip(logs - np.median(logs), -_MOST_LOG_FACTOR, _MOST_LOG_FACTOR)
+    by_type = np.linalg.solve(origins.T @ origins + np.eye(origins.shape[1]), origins.T @ logs)
+    return np.minimum(by_type - by_type.max() + _FREE_LOG_FACTOR, 0) / 2  # half a step, which does not overshoot
 
 
 def _sharpened(weights: np.ndarray, types: np.ndarray) -> np.ndarray:

@@ -65,9 +65,9 @@ class Reference:
         if self.is_listed is None:
             return np.repeat(~self.is_lacking(sums[:, self.genes], n_cells)[:, None], len(self.names), axis=1)
         shares = smoothed(sums)[:, self.genes]
-        levels = shares / np.sqrt(shares.max(axis=0)) @ self.is_listed.T
-        floor = np.sort(levels, axis=0)[(len(levels) - 1) // 4]
-        return (levels > _LIST_RATIO * floor) & (levels - floor > _LEAST_OF_HIGHEST * (levels.max(axis=0) - floor))
+        n_raised, n_needed = _is_raised(shares).astype(int) @ self.is_listed.T, self.is_listed.sum(axis=1) / 2
+        is_raised = _is_raised(shares / np.sqrt(shares.max(axis=0)) @ self.is_listed.T)
+        return is_raised & (n_raised >= np.minimum(n_needed, _FEWEST_MARKERS))
 
     def is_lacking(self, sums: np.ndarray, n_cells: np.ndarray) -> np.ndarray:
         """Whether each group of a tissue, by its summed counts of `genes`, is like no type of the reference.
@@ -93,6 +93,12 @@ class Reference:
         is_known = contrast >= _LEAST_CONTRAST
         is_rare = excess > (_LEAST_EXCESS * np.median(excess[is_known]) if is_known.any() else 0)
         return ((found @ given.T).max(axis=1) < _LEAST_COSINE) & ~is_known & is_rare
+
+
+def _is_raised(levels: np.ndarray) -> np.ndarray:
+    """Whether each row of a column is well above the low rows, and not far below the highest."""
+    floor = np.sort(levels, axis=0)[(len(levels) - 1) // 4]
+    return (levels > _LIST_RATIO * floor) & (levels - floor > _LEAST_OF_HIGHEST * (levels.max(axis=0) - floor))
 
 
 def _median(profiles: np.ndarray) -> np.ndarray:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -31,9 +32,10 @@ _ENOUGH_MOLECULES = 10
 class Unlabeled:
     """Every row, with the genes that all samples measured."""
 
-    rows: PerSample[Rows]
+    counts: Rows
     samples: np.ndarray
     var: pd.DataFrame
+    threads: Threads
 
     @classmethod
     def open(cls, expression: Expression, threads: Threads) -> Unlabeled:
@@ -42,10 +44,20 @@ class Unlabeled:
         if sizes is None or np.count_nonzero(sizes) < 3 or len(genes) < 2:
             msg = "Cell types need at least three cells with counts, and two genes that every sample measured."
             raise Refusal(msg)
-        rows = rows_by_sample(expression.normalization.counts(expression.stored(genes)), expression.samples, threads)
+        counts = expression.normalization.counts(expression.stored(genes))
         var = expression.table.var
         var = var if isinstance(var, pd.DataFrame) else var.to_memory()
-        return cls(rows, expression.samples, var.set_axis(expression.genes).iloc[genes])
+        return cls(counts, expression.samples, var.set_axis(expression.genes).iloc[genes], threads)
+
+    @cached_property
+    def rows(self) -> PerSample[Rows]:
+        """Each sample's counts, here or on workers."""
+        return rows_by_sample(self.counts, self.samples, self.threads)
+
+    def of_rows(self, rows: np.ndarray) -> Unlabeled:
+        """Only these rows, given in rising order."""
+        samples = np.unique(self.samples[rows], return_inverse=True)[1]
+        return replace(self, counts=self.counts.subset(cells=rows), samples=samples)
 
     def map(self, function: Callable[[sparse.csr_matrix], tuple[np.ndarray, ...]], n_sums: int = 0) -> list[np.ndarray]:
         """What `function` gives for blocks of counts: arrays with an entry for each row, and then so many sums."""

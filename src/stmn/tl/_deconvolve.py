@@ -7,11 +7,12 @@ from dataclasses import asdict
 from os import PathLike
 from typing import TYPE_CHECKING, Literal
 
+import numpy as np
 import pandas as pd
 from anndata.utils import make_index_unique
 
-from stmn._cell_types.composition import fit_composition, lacking_markers
-from stmn._compute import Threads, progress_bar
+from stmn._cell_types.composition import fit_composition, lacking_markers, without_overlaps
+from stmn._compute import Threads, progress_bar, split_by_sample
 from stmn._docs import doc_params
 from stmn._input.checks.messages import recording_warnings, warn
 from stmn._input.genes.symbols import to_symbols
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
     from stmn._cell_types.reference import Reference
 
 _MARKERS_SHOWN, _TYPES_SHOWN = 5, 4
+_FEWEST_SPOTS = 150  # about as many as the smallest tissue of the benchmarks has
 
 
 @doc_params
@@ -58,7 +60,7 @@ def deconvolve(
 
     A spot's molecules are a mixture of the types' profiles. Each gene gets a factor and a background for the platform,
     and the profiles then adapt a little to the tissue. The shares are of molecules, so a type of large cells gets more
-    than its share of the cells. No fit is needed.
+    than its share of the cells. Each sample of 150 spots or more is fitted alone. No fit is needed.
 
     The molecules of a type that the reference lacks go to the most similar ones. A warning then names their genes.
 
@@ -115,6 +117,7 @@ def deconvolve(
         spatial_key=spatial_key,
         values=values,
         depth_key=depth_key,
+        finds_samples=True,
     )
     return call.store(run_deconvolve(call, reference, reference_key, gene_symbols, key_added))
 
@@ -127,15 +130,21 @@ def run_deconvolve(
     key: str = COMPOSITION.key,
 ) -> list[Result]:
     """`deconvolve`, up to storing."""
-    with Threads(call.n_jobs) as threads, progress_bar("Deconvolution", total=2, show=call.progress) as bar:
-        spots = Unlabeled.open(call.counts(), threads)
+    expression = call.counts()
+    with Threads(call.n_jobs) as threads:
+        spots = Unlabeled.open(expression, threads)
         symbols = to_symbols(call.adata, spots.var.index, gene_symbols)
-        known, counts = open_reference(reference, reference_key, spots.var), spots.learning_counts()
-        unknown = lacking_markers(counts, known)
-        composition = fit_composition(counts, known, threads, unknown)
-        bar.update()
-        shares, explained = spots.map(composition.shares)
-    if lacking := [", ".join(symbols[genes[:_MARKERS_SHOWN]]) for genes in unknown]:
+        known = open_reference(reference, reference_key, spots.var)
+        shares = np.empty((call.adata.n_obs, len(known.names)), dtype=np.float32)
+        explained, unknown = np.empty(len(shares), dtype=np.float32), []
+        with progress_bar("Deconvolution", total=len(shares), show=call.progress) as bar:
+            for rows, learned_from in _parts(spots.samples, expression.normalization.size_factors):
+                counts = spots.of_rows(learned_from).learning_counts()
+                unknown += (own := lacking_markers(counts, known))
+                composition = fit_composition(counts, known, threads, own)
+                shares[rows], explained[rows] = spots.of_rows(rows).map(composition.shares)
+                bar.update(len(rows))
+    if lacking := [", ".join(symbols[genes[:_MARKERS_SHOWN]]) for genes in without_overlaps(unknown)]:
         listed = "; and one with ".join(lacking[:_TYPES_SHOWN])
         warn(
             f"The reference seems to lack a cell type or state with the markers {listed}. "
@@ -147,6 +156,17 @@ def run_deconvolve(
     columns = make_index_unique(pd.Index([re.sub(r"[/\\]|^\.+$|^_index$", "_", name) for name in known.names]))
     table = pd.DataFrame(shares, call.adata.obs_names, columns)
     return [Result(COMPOSITION, key, record, obs={f"{key}_explained": explained}, obsm={key: table})]
+
+
+def _parts(samples: np.ndarray, sizes: np.ndarray | None) -> list[tuple[np.ndarray, np.ndarray]]:
+    """The rows that share a mixture, and those that it is learned from. Small samples learn from the whole study.
+
+    Each other sample has its own. In one for all, a type comes to stand for whatever sets one patient apart.
+    """
+    assert sizes is not None
+    is_large = np.bincount(samples, sizes > 0) >= _FEWEST_SPOTS
+    parts = [(rows, rows) for rows, own in zip(split_by_sample(samples), is_large, strict=True) if own]
+    return parts if is_large.all() else [*parts, (np.flatnonzero(~is_large[samples]), np.arange(len(samples)))]
 
 
 def open_reference(reference: AnnData | str | PathLike[str], reference_key: str | None, var: pd.DataFrame) -> Reference:
