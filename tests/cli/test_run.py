@@ -32,6 +32,8 @@ def test_the_demo_finds_the_bands_of_types_and_is_not_overwritten(command, tmp_p
     assert "Warning" not in run.output
     adata = ad.read_h5ad(tmp_path / "result.h5ad")
     assert adjusted_rand_score(adata.obs["cell_type"], pd.read_csv(tmp_path / "domains.csv")["group"]) > 0.4
+    planted = pd.DataFrame(adata.uns["truth"]["effects"])[["cell_type", "neighbor", "gene"]]
+    assert len(planted.merge(pd.read_csv(tmp_path / "neighbor_effects.csv"))) == len(planted) == 6
     edges, modules = (pd.read_csv(tmp_path / name) for name in ("edges.csv", "modules.csv"))
     pd.testing.assert_frame_equal(edges, stmn.get.edges(adata), check_dtype=False, rtol=1e-6)
     assert f"{len(edges)} edges" in run.stdout
@@ -114,7 +116,7 @@ MISTAKES = {
     "a.h5ad --library-key Knd": "closest names are 'kind'",
     "a.h5ad --groupby age": "--groupby: there is no 'age'",
     "a.h5ad --groupby kind --reference z": "no group 'z' among 'x', 'y'",
-    "a.h5ad --replicate-key kind": "need groups to compare",
+    "a.h5ad --interaction kind": "need groups to compare",
     "a.h5ad --layer counts": "no layer 'counts'",
     "a.h5ad --spatial-key xy": "--spatial-key",
     "a.h5ad -o a.h5ad/out": "cannot be written",

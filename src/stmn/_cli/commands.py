@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -29,13 +30,27 @@ def _column(flag: str, description: str, **settings: Any) -> Callable[..., Any]:
     return click.option(flag, metavar="COLUMN", help=description, **settings)
 
 
+def _n_domains(text: str) -> int | str:
+    return text if text in ("coarse", "fine") else click.IntRange(1, 200)(text)
+
+
+class _Run(click.Command):
+    """Also takes `--along COLUMN LABEL`. Click has no option with one value or two."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        for place in reversed(range(len(args) - 2)):
+            if args[place] == "--along" and not args[place + 2].startswith("-") and not os.path.exists(args[place + 2]):
+                args.insert(place + 2, "--along")
+        return super().parse_args(ctx, args)
+
+
 @click.group(name="stmn", context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
 @click.version_option(package_name="stmn", prog_name="stmn")
 def main() -> None:
-    """Gene networks and spatial domains for spatial transcriptomics, in a report that opens in any browser."""
+    """Gene programs, networks and domains for spatial transcriptomics, in a report that opens in any browser."""
 
 
-@main.command(short_help="Analyse your tissue, and write a report and tables.")
+@main.command(cls=_Run, short_help="Analyse your tissue, and write a report and tables.")
 @click.argument("inputs", metavar="INPUT...", nargs=-1, type=_PATH)
 @_output(required=True)
 @click.option(
@@ -44,7 +59,7 @@ def main() -> None:
     type=_FILE,
     help="A CSV file in place of INPUT, with the columns path, name and condition. Conditions are compared.",
 )
-@click.option("--n-domains", metavar="N", type=click.IntRange(1, 200), help="By default, chosen from the data.")
+@click.option("--n-domains", metavar="N", type=_n_domains, help="A number, coarse or fine. By default, from the data.")
 @click.option(
     "--guide",
     metavar="FILE",
@@ -59,6 +74,21 @@ def main() -> None:
     type=_FILE,
     help="A table of the cells' ids and types. --cell-type-key chooses among its columns.",
 )
+@click.option(
+    "--cell-reference",
+    metavar="FILE",
+    type=_PATH,
+    help="Dissociated cells with labels, as .h5ad, .zarr or an R object. They name the types, or deconvolve spots.",
+)
+@_column("--cell-reference-key", "The reference's column of labels.")
+@click.option("--markers", metavar="FILE", type=_FILE, help="A table of each type's marker genes, to name the types.")
+@click.option(
+    "--along",
+    metavar="COLUMN[=LABEL]",
+    multiple=True,
+    help="Test gradients along a numeric column, or from the border of a label. Repeat it for more labels.",
+)
+@click.option("--gene-sets", metavar="FILE", type=_FILE, help="A GMT file whose sets name the programs.")
 @_overwrite
 @click.option("--title", help="The report's heading. By default, the names of the inputs.")
 @_column(
@@ -70,7 +100,7 @@ def main() -> None:
 @click.option("--reference", metavar="GROUP", help="Compare each group with this one only.")
 @click.option("--trend", is_flag=True, help="Test a slope over the numbers in --groupby, such as ages or hours.")
 @_column("--interaction", "Test how the difference between the groups differs between this column's levels.")
-@_column("--replicate-key", "The column with the animal or donor, if one gave several slides.")
+@_column("--replicate-key", "The column with the patient or animal, who are the replicates and share domains.")
 @_column("--shared-across", "A column, such as the patient, whose groups are to share their domains.")
 @_column("--covariates", "A column whose effect is removed, such as the batch. May be repeated.", multiple=True)
 @click.option("--n-top-genes", metavar="N", type=click.IntRange(2, 5000), help="Fit the N most spatial genes (300).")
@@ -98,7 +128,7 @@ def main() -> None:
 @_quiet
 @_debug
 def run(inputs: tuple[Path, ...], samples: Path | None, debug: bool, **flags: Any) -> None:
-    """Find a tissue's gene networks and domains, the programs of its cell types, and what changes a gene.
+    """Find a tissue's cell types, gene programs, networks and domains, and what changes them.
 
     INPUT is the output of Space Ranger, Xenium, CosMx, MERSCOPE or Stereo-seq; an .h5ad, .zarr, .rds or .rda; or a
     folder with a table of counts and one of positions. Several inputs are several samples.
@@ -120,7 +150,8 @@ def run(inputs: tuple[Path, ...], samples: Path | None, debug: bool, **flags: An
             raise click.UsageError(msg)
 
     with plain_errors(debug=debug), Console(quiet=flags["quiet"]) as console:
-        check_inputs_are_safe([*inputs, *flags["guide"], flags["cell_types"], samples], flags["output"])
+        files = [value for name, value in flags.items() if isinstance(value, Path) and name != "output"]
+        check_inputs_are_safe([*inputs, *flags["guide"], *files, samples], flags["output"])
         check_destination(flags["output"], overwrite=flags["overwrite"])
         console.step("Reading the data")
         from stmn._cli.job import run_inputs

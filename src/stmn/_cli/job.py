@@ -1,5 +1,6 @@
 """One run, from its inputs to its summary."""
 
+import re
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ from stmn._cli.outputs import CONTENTS, check_inputs_are_safe, staged, write_h5a
 from stmn._cli.tables import result_tables, write_csv
 from stmn._notes import count
 from stmn.io._anndata import make_writable
+from stmn.io._markers import read_markers
 
 
 def run_inputs(inputs: tuple[Path, ...], sheet: Path | None, console: Console, **flags: Any) -> None:
@@ -30,6 +32,8 @@ def run_inputs(inputs: tuple[Path, ...], sheet: Path | None, console: Console, *
         flags["cell_type_key"] = "given_cell_type"
     stmn.pp.clean(adata, layer=flags["layer"], log1p=flags.pop("log1p"))
     make_writable(adata)
+    flags["markers"] = flags["markers"] and read_markers(flags["markers"])
+    flags["along"] = _axis(adata, flags["along"], "given_cell_type" if types else None)
     if "original_id" in adata.obs and (len(inputs) != 1 or inputs[0].suffix not in (".h5ad", ".zarr")):
         flags["library_key"] = None  # it has gone into the names of the joined samples
     if sheet and flags["groupby"] is None and "condition" in adata.obs and adata.obs["condition"].nunique() > 1:
@@ -38,11 +42,22 @@ def run_inputs(inputs: tuple[Path, ...], sheet: Path | None, console: Console, *
     _run(adata, console, **flags)
 
 
+def _axis(adata: ad.AnnData, words: tuple[str, ...], given_types: str | None) -> Any:
+    """The argument `along`, from a column and any labels. Each label may have the column and `=` or `:` before it."""
+    if not words:
+        return None
+    column = words[0] if words[0] in adata.obs else re.split("[=:]", words[0])[0]
+    labels = [re.sub(f"^{re.escape(column)}[=:]", "", word) for word in words[words[0] == column :]]
+    column = given_types if given_types and column == "cell_type" else column
+    return (column, labels) if labels else column
+
+
 def run_demo(console: Console, **flags: Any) -> None:
     """Analyse the simulated tissue."""
-    adata = stmn.datasets.segmented_cells(n_cells=6000, n_effects=6, layers=True)
+    adata = stmn.datasets.segmented_cells(n_cells=15_000, depth=600, n_effects=6, layers=True, rng=2)
     console.note(
-        f"Simulated {adata.n_obs:,} cells of five types in five layers, with spill-over and a network in each type."
+        f"Simulated {adata.n_obs:,} cells of five types in five layers, with spill-over, two programs in each type "
+        "and six effects of neighbours."
     )
     _run(adata, console, title="A simulated tissue", n_domains=5, cell_type_key="cell_type", fdr=0.05, **flags)
 

@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 _ROUGH_RANK, _FIRST_RANK, MAX_RANK = 32, 96, 256
 _ROUGH_ITERATIONS, _ITERATIONS = 1, 3
 _WORTH_MORE = 1.1  # the last eigenvalue at hand, over the noise edge, beyond which more are computed
+_MOST_ROTATIONS, _ROTATION_TOLERANCE = 200, 1e-6
 _LEAST_UNIQUENESS = 0.05
 _USUAL_PRODUCTS = 10  # with the correlation matrix, for the progress bar
 _MOST_ROWS_FOR_EXACT_AXES = 1200
@@ -184,11 +185,26 @@ def leading_eigenpairs(matrix: np.ndarray, count: int) -> tuple[np.ndarray, np.n
     return eigenvalues[::-1][:count], np.ascontiguousarray(vectors[:, ::-1][:, :count])
 
 
-def principal_axes(values: np.ndarray, scales: np.ndarray, count: int, threads: Threads) -> np.ndarray:
+def varimax(loadings: np.ndarray) -> np.ndarray:
+    """Genes × factors, rotated so that each factor has few large loadings (Kaiser 1958)."""
+    rotated, reached = loadings, 0.0
+    for _ in range(_MOST_ROTATIONS):
+        squares = rotated**2
+        left, sizes, right = np.linalg.svd(loadings.T @ (rotated * (squares - squares.mean(axis=0))))
+        rotated = loadings @ (left @ right)
+        if sizes.sum() <= reached * (1 + _ROTATION_TOLERANCE):
+            break
+        reached = sizes.sum()
+    return rotated
+
+
+def principal_axes(
+    values: np.ndarray, scales: np.ndarray, count: int, threads: Threads, *, starts: np.ndarray | None = None
+) -> np.ndarray:
     """Genes × at most `count`: what turns `values` into the leading principal components of `values * scales`.
 
-    They are exact if the genes or the cells are few. Otherwise subspace iteration starts from evenly chosen cells, so
-    that it needs no random numbers.
+    They are exact if the genes or the cells are few. Otherwise subspace iteration starts from the first cells of
+    `starts`, or from evenly chosen ones, so that it needs no random numbers.
     """
     n_cells, n_genes = values.shape
     if n_genes <= count:
@@ -199,7 +215,8 @@ def principal_axes(values: np.ndarray, scales: np.ndarray, count: int, threads: 
     if n_cells <= _MOST_ROWS_FOR_EXACT_AXES:
         weighted = values * scales.T
         return scales * _orthonormal(weighted.T @ leading_eigenpairs(weighted @ weighted.T, count)[1])
-    axes = values[evenly_chosen([np.arange(n_cells)], count + _SPARE_COMPONENTS)].T * scales
+    width = count + _SPARE_COMPONENTS
+    axes = values[evenly_chosen([np.arange(n_cells)], width) if starts is None else starts[:width]].T * scales
     for _ in range(_POWER_ITERATIONS):
         axes = _orthonormal(scales * _scatter(values, scales * axes, threads))
     components = project(values, scales * axes, threads)
