@@ -26,16 +26,24 @@ def test_a_lone_feature_gets_the_textbook_tests(values):
     x = np.arange(9.0) ** 2
     expected = [
         (mean_contrast(9), stats.ttest_1samp(values, 0)),
-        (plan("abcdefghi", np.arange(9) >= 3), stats.ttest_ind(values[:3], values[3:], equal_var=False)),
         (plan("abcdabcde", np.arange(9) >= 4), stats.ttest_rel(values[:4], values[4:8])),
         (plan("abcdefghi", x, trend=True), stats.linregress(x, values[:, 0])),
-        (
-            plan("aabbccdde", [0, 1] * 4 + [np.nan], levels=np.arange(9) >= 4),
-            stats.ttest_ind(*np.split(values[1::2] - values[:8:2], 2), equal_var=False),
-        ),
     ]
     for contrast, test in expected:
         np.testing.assert_allclose(noiseless(values, contrast).p_values, test.pvalue, rtol=1e-3)
+
+
+def test_two_classes_get_welchs_error(values):
+    changes = np.split(values[1::2] - values[:8:2], 2)
+    for contrast, groups in [
+        (plan("abcdefghi", np.arange(9) >= 3), np.split(values, [3])),
+        (plan("aabbccdde", [0, 1] * 4 + [np.nan], levels=np.arange(9) >= 4), changes),
+    ]:
+        found, sizes = noiseless(values, contrast), [len(group) for group in groups]
+        np.testing.assert_allclose(
+            -found.estimates / found.errors, stats.ttest_ind(*groups, equal_var=False).statistic, rtol=1e-4
+        )
+        assert min(sizes) - 1 < found.degrees[0] <= sum(sizes) - 2
 
 
 def test_slopes_within_replicates_count_by_their_span():

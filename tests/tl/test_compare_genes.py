@@ -233,3 +233,31 @@ def test_types_are_compared_in_the_measured_counts_whichever_layer_is_named():
     del adata.obsm["spatial"]
     with pytest.warns(UserWarning, match="spill-over cannot be allowed for"):
         assert (p_values() < 1e-4).sum() > 10
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_program_differs_in_its_own_type_and_by_its_fold(tmp_path):
+    adata, rng = mingled_types(0, depth=0.4, n_samples=8), np.random.default_rng(0)
+    is_treated = adata.obs["treated"].to_numpy()
+    for cell_type, genes, fold in (("0", np.s_[40:50], 2), ("1", np.s_[60:70], 1)):
+        cells = np.flatnonzero(adata.obs["cell_type"] == cell_type)
+        rates = rng.gamma(1, 6, len(cells)) * np.where(is_treated[cells], 0.4 * fold, 1)
+        adata.X[cells, genes] = rng.poisson(rates[:, None] * np.ones(10))
+    stmn.tl.compare_genes(adata, "treated")
+    with pytest.raises(KeyError, match="gene_programs"):
+        stmn.get.gene_difference(adata, kind="program")
+    stmn.tl.gene_programs(adata, "cell_type", library_key="sample")
+    stmn.tl.compare_genes(adata, "treated")
+    adata.write_h5ad(tmp_path / "saved.h5ad")
+    adata = ad.read_h5ad(tmp_path / "saved.h5ad")
+    adata.rename_categories("cell_type", ["tumour", "T cell", "other"])
+
+    table = stmn.get.gene_difference(adata, kind="program", fdr=1)
+    assert set(table["program"]) == set(stmn.get.gene_programs(adata)["program"])
+    assert "T cell" in set(table["within"])
+    [row] = table[table["q_value"] <= 0.05].itertuples()
+    assert (row.within, row.log2_fold_change) == ("tumour", pytest.approx(1, abs=0.25))
+    assert set(stmn.get.gene_difference(adata, fdr=1)["within"]) == {"all"}
+    [panel] = stmn.pl.gene_difference(adata, kind="program", show=False)
+    assert panel.get_title().startswith("tumour: ")
+    plt.close("all")

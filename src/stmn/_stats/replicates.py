@@ -23,6 +23,7 @@ _FEWEST_FEATURES = 20  # fewer teach too little about one another, and each gets
 _MOST_LEARNING_FEATURES, _BLOCK_VALUES = 4000, 2**18
 _LEAST_SPREAD = 0.05  # between replicates, over the sampling variance. It gives the multiples something to multiply.
 _N_SPREAD_ROUNDS, _N_PRIOR_ROUNDS = 4, 100
+_POOLED_DEGREES = 2  # the weight of the classes' mean spread in that of each. With it, 2 + 2 keep their level.
 _GRID_STEP = 1.5
 
 
@@ -157,6 +158,7 @@ def _usual_spreads(values: np.ndarray, sampling: np.ndarray, typical: np.ndarray
     """
     members = np.eye(contrast.classes.max() + 1)[contrast.classes]
     spreads, predictors = np.zeros((members.shape[1], 2)), np.column_stack([np.ones(len(typical)), typical])
+    evidence = np.zeros((len(spreads), 1))
     for number in range(_N_SPREAD_ROUNDS):
         weights = 1 / (sampling + _between(spreads, typical, contrast))
         basis = _solve(contrast.terms, weights)[0]
@@ -174,8 +176,9 @@ def _usual_spreads(values: np.ndarray, sampling: np.ndarray, typical: np.ndarray
             excess = np.minimum(ratios, limit) - sampled[known] / degrees[known]
             scaled = predictors[known] * (precision[known] / degrees[known])[:, None]
             lengths = np.linalg.norm(scaled, axis=0)
-            spreads[own] = optimize.nnls(scaled / lengths, excess)[0] / lengths
-    return spreads
+            spreads[own], evidence[own] = optimize.nnls(scaled / lengths, excess)[0] / lengths, degrees.sum()
+    # Classes differ by chance where the features are few, and that would cost degrees of freedom.
+    return (evidence * spreads + _POOLED_DEGREES * spreads.mean(axis=0)) / (evidence + _POOLED_DEGREES)
 
 
 def _fit(values: np.ndarray, sampling: np.ndarray, between: np.ndarray, contrast: Contrast) -> _Fit:

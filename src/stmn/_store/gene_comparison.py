@@ -8,8 +8,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from stmn._input.genes.symbols import to_symbols
 from stmn._kinds import GENE_COMPARISON
 from stmn._store.design import MadeTests, read_tests
+from stmn._store.programs import read_programs
 from stmn._store.records import as_strings, optional_array, read_record
 from stmn._store.renaming import present_names
 
@@ -25,7 +27,7 @@ class GeneComparison:
     """A stored comparison of genes. A stratum is a domain, a cell type or all cells. Do not write to its arrays."""
 
     genes: pd.Index
-    """And after them the programs, as in every array by gene."""
+    """And after them the programs' numbers, as in every array by gene."""
     groups: pd.Index
     replicates: pd.Index
     strata: pd.Index
@@ -65,13 +67,15 @@ class GeneComparison:
     def record(self) -> dict[str, Any]:
         """To store. The genes' arrays hold nothing else, as they did before there were programs."""
         genes, programs = vars(self.of_kind("gene")), self.of_kind("program")
-        own = {"names": programs.genes} | {name: getattr(programs, name) for name in _BY_GENE}
+        own = {"numbers": programs.genes} | {name: getattr(programs, name) for name in _BY_GENE}
         design = None if self.design is None else self.design.record
         return genes | {"n_programs": None, "programs": own if self.n_programs else None, "design": design}
 
 
-def read_gene_comparison(adata: AnnData, key: str, kind: str = "gene") -> GeneComparison:
-    """A comparison's genes or programs, or an error that says what to run or install."""
+def read_gene_comparison(
+    adata: AnnData, key: str, kind: str = "gene", gene_symbols: str | None = None
+) -> GeneComparison:
+    """A comparison's genes or programs, by the names that are shown; or an error that says what to run or install."""
     record = read_record(adata, key, GENE_COMPARISON, argument="comparison_key")
     keys, strata = (np.array(as_strings(record[name]), dtype=object) for name in ("stratum_keys", "strata"))
     for key in set(keys):
@@ -83,7 +87,10 @@ def read_gene_comparison(adata: AnnData, key: str, kind: str = "gene") -> GeneCo
         msg = "This comparison has no programs. Run `stmn.tl.gene_programs`, and then `stmn.tl.compare_genes` again."
         raise KeyError(msg)
     own = record if kind == "gene" else record["programs"]
-    names = pd.Index(as_strings(own["genes" if kind == "gene" else "names"]))
+    if kind == "gene":
+        names = to_symbols(adata, pd.Index(as_strings(own["genes"])), gene_symbols)
+    else:
+        names = read_programs(adata, own["key"], gene_symbols).names[np.array(as_strings(own["numbers"]), dtype=int)]
     return GeneComparison(
         names,
         present_names(adata, record, record["params"]["groupby"], record["groups"]),

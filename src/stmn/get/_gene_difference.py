@@ -10,15 +10,12 @@ import pandas as pd
 from stmn._docs import doc_params
 from stmn._input.checks.arguments import check_fraction
 from stmn._input.dataset import unwrap
-from stmn._input.genes.symbols import to_symbols
 from stmn._stats.significance import q_values
 from stmn._store.gene_comparison import read_gene_comparison
 
 if TYPE_CHECKING:
     from anndata import AnnData
     from spatialdata import SpatialData
-
-    from stmn._store.gene_comparison import GeneComparison
 
 
 @doc_params
@@ -70,7 +67,7 @@ def gene_difference(
     """
     adata = unwrap(adata, table_key)
     check_fraction("fdr", fdr)
-    found = read_gene_comparison(adata, comparison_key, kind)
+    found = read_gene_comparison(adata, comparison_key, kind, gene_symbols)
     q = np.empty(found.p_values.shape)
     for own in (found.stratum_keys == key for key in found.stratum_keys.unique()):
         q[own] = q_values(found.p_values[own].ravel()).reshape(q[own].shape)
@@ -81,7 +78,7 @@ def gene_difference(
         sizes[:, stratum, contrast] = [found.n_replicates(stratum, contrast, side) for side in (0, 1)]
     table = pd.DataFrame(
         {
-            kind: _names(adata, found, gene_symbols)[genes],
+            kind: found.genes[genes],
             "within": found.strata[strata],
             "group_1": pd.Categorical.from_codes(first, found.groups),
             "group_2": pd.Categorical.from_codes(second, found.groups),
@@ -99,10 +96,6 @@ def gene_difference(
     return table.sort_values("p_value", kind="stable", ignore_index=True)
 
 
-def _names(adata: AnnData, found: GeneComparison, gene_symbols: str | None) -> pd.Index:
-    return found.genes if found.n_programs else to_symbols(adata, found.genes, gene_symbols)
-
-
 def replicate_expression(
     adata: AnnData | SpatialData,
     rows: pd.DataFrame,
@@ -112,8 +105,9 @@ def replicate_expression(
 ) -> list[pd.DataFrame]:
     """For each of these rows of `gene_difference`: each `replicate`, its `group`, any `level`, and its `value`."""
     adata = unwrap(adata, table_key)
-    found = read_gene_comparison(adata, comparison_key, kind := "program" if "program" in rows else "gene")
-    genes = _names(adata, found, gene_symbols).get_indexer(rows[kind])
+    kind = "program" if "program" in rows else "gene"
+    found = read_gene_comparison(adata, comparison_key, kind, gene_symbols)
+    genes = found.genes.get_indexer(rows[kind])
     strata = pd.MultiIndex.from_arrays([found.stratum_keys, found.strata]).get_indexer(
         pd.MultiIndex.from_frame(rows[["within_key", "within"]])
     )

@@ -6,15 +6,17 @@ from dataclasses import asdict, replace
 from typing import TYPE_CHECKING, Literal
 
 import numpy as np
+import pandas as pd
 
 from stmn._docs import doc_params
 from stmn._input.cells.design import Grouping, read_design, refuse_inestimable, warn_of_untested
 from stmn._input.checks.arguments import check_count
 from stmn._input.checks.messages import first_few, recording_warnings, warn
-from stmn._kinds import DOMAINS, GENE_COMPARISON, SPILLOVER
-from stmn._store.cell_types import own_layer
+from stmn._kinds import DOMAINS, GENE_COMPARISON, PROGRAMS, SPILLOVER
+from stmn._store.cell_types import own_layer, results_of_types
 from stmn._store.history import read_input
-from stmn._store.records import Result, result_keys
+from stmn._store.programs import read_programs, read_scores, scores_slot
+from stmn._store.records import Result, as_strings, result_keys
 from stmn._study.call import Call
 from stmn._study.pseudobulk import compare_strata, sum_strata
 
@@ -23,6 +25,9 @@ if TYPE_CHECKING:
 
     from anndata import AnnData
     from spatialdata import SpatialData
+
+    from stmn._store.programs import StoredPrograms
+    from stmn._study.pseudobulk import Stratum
 
 
 @doc_params
@@ -145,6 +150,9 @@ def run_compare_genes(
     if grouping.replicate_key is not None and not expression.samples.any():  # replicates may differ in their panels too
         by_replicate = dataset.expression(expression.source, design.replicates.clip(0))
         expression = by_replicate.with_normalization(expression.normalization)
+    program_key, programs = _programs(call.adata, columns)
+    asked, type_key = columns, None if programs is None else programs.cell_type_key
+    columns = asked if type_key is None or type_key in asked else [*asked, type_key]
     mingled = [column for column in columns if column is not None and column not in result_keys(call.adata, DOMAINS)]
     strata = sum_strata(
         expression,
@@ -155,18 +163,52 @@ def run_compare_genes(
         coordinates=_coordinates(call, mingled),
         mingled=mingled,
     )
-    comparison = compare_strata(strata, design, expression.genes, call.progress)
+    weights = {} if programs is None else _program_weights(programs, strata, expression.genes)
+    comparison = compare_strata(strata, design, expression.genes, call.progress, weights)
+    is_for_programs = ~comparison.stratum_keys.isin([name or "" for name in asked])
+    for values in (comparison.log2_fold_changes, comparison.p_values):
+        values[is_for_programs, :, : len(expression.genes)] = np.nan
     has_two = len({*columns} - {None}) > 1
     plans = {own.key and f"{own.key} " * has_two + own.name: own.plans for own in strata}
     warn_of_untested(design, plans, np.concatenate([stratum.rows for stratum in strata]))
 
     params = grouping.params(design) | {
-        "within": [name or "" for name in columns],
-        "layers": [call.source.layer or "" for _ in columns],
+        "within": [name or "" for name in asked],
+        "layers": [call.source.layer or "" for _ in asked],
         "min_cells": min_cells,
+        "program_type_key": type_key,
     }
     record = {"params": params | asdict(call.source) | {"covariates": None}, **comparison.record}
-    return [Result(GENE_COMPARISON, key, record)]
+    if not comparison.n_programs:
+        return [Result(GENE_COMPARISON, key, record)]
+    record["programs"]["key"] = program_key
+    return [Result(GENE_COMPARISON, key, record, derived_from=[scores_slot(program_key)])]
+
+
+def _programs(adata: AnnData, columns: Sequence[str | None]) -> tuple[str, StoredPrograms | None]:
+    """Any stored programs that still fit the cells, and their key. Those of a compared column come first."""
+    keys = [key for column in (*filter(None, columns), None) for key in results_of_types(adata, PROGRAMS, column)]
+    if not keys or (found := read_programs(adata, keys[0])).cell_type_key not in (None, *adata.obs.columns):
+        return "", None
+    try:
+        read_scores(adata, keys[0], [])
+    except (KeyError, ValueError) as error:
+        warn(f"The programs are not compared. {error.args[0]}")
+        return "", None
+    return keys[0], found if len(found.members) else None
+
+
+def _program_weights(programs: StoredPrograms, strata: Sequence[Stratum], genes: pd.Index) -> dict[int, pd.DataFrame]:
+    """For each stratum, its programs by their numbers × genes. Those of no type are tested in every stratum."""
+    members, column = programs.record["members"], programs.cell_type_key
+    names = as_strings(np.asarray(programs.record["genes"])[members["gene"]])
+    weights = pd.Series(np.asarray(members["weight"], dtype=float), [np.asarray(members["program"]), names]).unstack()
+    weights = weights.reindex(columns=genes).fillna(0).rename(index=str)
+    return {
+        number: weights if column is None else weights[programs.types == own.name]
+        for number, own in enumerate(strata)
+        if column in (None, own.key)
+    }
 
 
 def _with_measured_counts(call: Call) -> Call:
