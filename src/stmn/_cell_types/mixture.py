@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from stmn._cell_types.cells import with_entries
 from stmn._compute import compiled
 
 if TYPE_CHECKING:
@@ -26,13 +27,28 @@ def mixture_weights(
     return weights
 
 
-def own_chances(counts: sparse.csr_matrix, types: np.ndarray, profiles: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def source_sums(counts: sparse.csr_matrix, profiles: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Sources × genes: the molecules of all these cells that are expected to be from each source."""
+    return profiles * (with_entries(counts, counts.data / mixed_shares(counts, profiles, weights)).T @ weights).T
+
+
+def mixed_shares(counts: sparse.csr_matrix, profiles: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """For each stored count, the share that its gene has in its cell's mixture."""
+    shares = np.empty(counts.nnz, dtype=np.float32)
+    _fill_shares(counts.indptr, counts.indices, np.ascontiguousarray(profiles.T), weights, shares)
+    return shares
+
+
+def own_chances(
+    counts: sparse.csr_matrix, types: np.ndarray, profiles: np.ndarray, weights: np.ndarray, homes: np.ndarray
+) -> np.ndarray:
     """For each stored count, the chance that a molecule of it is the cell's own.
 
-    It is 1 in a cell of the type -1, and for a gene that no profile has.
+    It is 1 in a cell of the type -1, in the type that `homes` gives for the gene, and for a gene that no profile has.
     """
     chances = np.ones(counts.nnz, dtype=np.float32)
     _fill_chances(counts.indptr, counts.indices, types, np.ascontiguousarray(profiles.T), weights, chances)
+    chances[homes[counts.indices] == np.repeat(types, np.diff(counts.indptr))] = 1
     return chances
 
 
@@ -81,6 +97,18 @@ def _update_weights(
                 total += weights[cell, source]
             for source in range(len(profiles)):
                 weights[cell, source] /= total
+
+
+@compiled
+def _fill_shares(
+    indptr: np.ndarray, genes: np.ndarray, rates: np.ndarray, weights: np.ndarray, shares: np.ndarray
+) -> None:
+    for cell in range(len(weights)):
+        for entry in range(indptr[cell], indptr[cell + 1]):
+            gene, total = genes[entry], np.float32(1e-30)
+            for source in range(rates.shape[1]):
+                total += weights[cell, source] * rates[gene, source]
+            shares[entry] = total
 
 
 @compiled
