@@ -79,6 +79,15 @@ def test_each_design_gets_its_test_keeps_its_level_and_finds_the_change(name, te
     assert (changed["log2_fold_change"] * np.resize([1, -1], N_CHANGED)).mean() == pytest.approx(1, abs=0.15)
 
 
+def test_patients_as_a_covariate_give_what_pairs_do():
+    adata = with_columns(mice(), patient="aabbccdd")
+    stmn.tl.compare_genes(adata, "treated", replicate_key="patient")
+    with pytest.warns(UserWarning, match="replicate_key='patient'"):
+        stmn.tl.compare_genes(adata, "treated", covariates="patient", key_added="adjusted")
+    paired, adjusted = (np.ravel(adata.uns[key]["p_values"]) for key in ("stmn_gene_comparison", "adjusted"))
+    np.testing.assert_allclose(adjusted, paired, atol=0.08)
+
+
 def with_columns(adata, **columns):
     for name, values in columns.items():
         adata.obs[name] = np.array(list(values))[adata.obs["sample"].astype(int)]
@@ -230,9 +239,10 @@ def test_types_are_compared_in_the_measured_counts_whichever_layer_is_named():
     pd.testing.assert_series_equal(p_values(layer="counts"), first)
     with pytest.warns(UserWarning, match="in place of the layer 'stmn_own'"):
         pd.testing.assert_series_equal(p_values(layer="stmn_own"), first)
-    del adata.obsm["spatial"]
-    with pytest.warns(UserWarning, match="spill-over cannot be allowed for"):
-        assert (p_values() < 1e-4).sum() > 10
+    for positions in ({}, {"spatial": adata.obsm["spatial"] * np.nan}):
+        adata.obsm = positions
+        with pytest.warns(UserWarning, match="spill-over cannot be allowed for"):
+            assert (p_values() < 1e-4).sum() > 10
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")

@@ -117,17 +117,13 @@ def _solve(terms: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarr
 
     That is NaN where the units that are left do not determine the last term.
     """
-    roots = np.sqrt(weights)
-    basis: list[np.ndarray] = []
-    for term in terms.T:
-        column = roots * term
-        before = np.linalg.norm(column, axis=1, keepdims=True)
-        for earlier in basis:
-            column -= earlier * np.sum(earlier * column, axis=1, keepdims=True)
+    roots, basis = np.sqrt(weights), np.zeros((terms.shape[1], *weights.shape)).transpose(1, 2, 0)
+    for number, term in enumerate(terms.T):
+        column = _residuals(basis[..., :number], roots * term) if number else roots * term
         length = np.linalg.norm(column, axis=1, keepdims=True)
-        length[length <= 1e-7 * before] = np.inf
-        basis.append(column / length)
-    return np.stack(basis, axis=2), np.where(np.isinf(length), np.nan, roots * basis[-1] / length)
+        length[length <= 1e-7 * np.linalg.norm(roots * term, axis=1, keepdims=True)] = np.inf
+        basis[..., number] = column / length
+    return basis, np.where(np.isinf(length), np.nan, roots * basis[..., -1] / length)
 
 
 def _residuals(basis: np.ndarray, weighted: np.ndarray) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import asdict, replace
 from typing import TYPE_CHECKING, Literal
 
@@ -222,11 +223,12 @@ def _with_measured_counts(call: Call) -> Call:
 
 
 def _coordinates(call: Call, mingled: list[str]) -> np.ndarray | None:
-    if mingled and call.dataset.has_positions(call.source.spatial_key):
+    if not mingled:
+        return None
+    with suppress(KeyError, ValueError):  # nothing else here needs positions, so missing ones are no error
         return call.dataset.coordinates(call.source.spatial_key)
-    if mingled:
-        warn(
-            f"Without positions, spill-over cannot be allowed for. If {first_few(mingled)} holds the types of "
-            "segmented cells, their neighbours' genes may seem to differ."
-        )
+    warn(
+        f"Without a position for every cell, spill-over cannot be allowed for. If {first_few(mingled)} holds the types "
+        "of segmented cells, their neighbours' genes may seem to differ."
+    )
     return None
