@@ -37,6 +37,7 @@ def test_a_stripe_that_responds_keeps_one_label():
     assert least_share_of_a_condition(adata) < 0.05
     stmn.tl.spectral_domains(adata, shared_across="condition")
     assert adata.obs["stmn_domain"].nunique() == 4
+    assert "centered" not in adata.uns["stmn_domain"]["params"]
     assert accuracy(adata) > 0.85
 
 
@@ -77,6 +78,7 @@ def test_the_tumours_of_a_cohort_get_one_label(n_sections, shared_across, tmp_pa
     adata = tumours(n_sections)
     stmn.tl.spectral_domains(adata, library_key="sample", shared_across=shared_across)
     assert accuracy(adata) > 0.75
+    assert adata.uns["stmn_domain"]["params"]["centered"]
     assert adjusted_rand_score(adata.obs["patient"], adata.obs["stmn_domain"]) < 0.05
     adata.write_h5ad(tmp_path / "cohort.h5ad")
     assert np.all(ad.read_h5ad(tmp_path / "cohort.h5ad").uns["stmn_domain"]["params"]["shared_across"] == shared_across)

@@ -89,6 +89,8 @@ def test_no_fit_is_needed_and_none_changes_the_labels(normalized, tmp_path):
     plt.close()
     stmn.tl.transfer_domains(new, saved, library_key="sample")
     assert (new.obs["stmn_domain"] == saved.obs["stmn_domain"]).mean() > 0.95
+    stmn.tl.spectral_domains(saved, 2, restrict_to=("stmn_domain", ["0"]))
+    assert saved.uns["stmn_domain_R"]["params"]["library_key"] == "sample"
     stmn.tl.fit(saved, library_key="sample", layer="logs", spatial_key="xy")
     assert "stmn_domain" in saved.obs
 

@@ -124,7 +124,10 @@ def domains_by_patterns(
     labels = numbers[found]
     model = embedding.to_model(own.classifier(one_hot(numbers[learned])), cells, numbers[learned], smoothed=False)
     embedded = embedding.scores() if with_embedding else np.empty((0, count), dtype=np.float32)
-    return Domains(labels, certainty, embedded, curves, patterns.loadings, patterns.has_signal, model, contradicted)
+    is_centered = embedding.alignment.is_centered
+    return Domains(
+        labels, certainty, embedded, curves, patterns.loadings, patterns.has_signal, model, contradicted, is_centered
+    )
 
 
 def _clustered_values(

@@ -42,6 +42,8 @@ class Domains:
     model: DomainModel | None = None
     contradicted: np.ndarray | None = None
     """With marks: whether each cell has one that the data contradict."""
+    is_centered: bool = False
+    """Whether the domains are relative to each cell's own group."""
 
 
 def ordered_by_size(labels: np.ndarray, cell_order: np.ndarray) -> np.ndarray:

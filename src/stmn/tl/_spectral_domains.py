@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from dataclasses import asdict, dataclass, field, replace
 from itertools import islice
 from numbers import Real
@@ -25,6 +26,7 @@ from stmn._kinds import DOMAINS, FIT
 from stmn._store.colors import read_colors
 from stmn._store.domains import DomainNames, confidence_column, domains_result
 from stmn._store.fit import read_gene_fit
+from stmn._store.records import result_keys
 from stmn._study.call import Call
 from stmn._study.domain_input import DomainInput
 from stmn._study.fitted import read_cell_fit
@@ -43,6 +45,10 @@ if TYPE_CHECKING:
 
 _MOST_DOMAINS = _MOST_COMPONENTS = _MOST_STEPS = _MOST_GROUPS = 200
 _NOTABLE_SHARE = 0.25  # of the cells, in samples of one colour. A small section may well lie in one region.
+_CENTERED = (
+    "The groups of `shared_across` differ throughout, so the domains are relative to each group's own mean: they show "
+    "where it has more tumour or more stroma, say, and not how much it has. For absolute regions, use `guide`."
+)
 _NO_SIGNAL = (
     "The expression shows no spatial signal within samples beyond what noise would give, so these domains mean little. "
     "Check that the positions belong to these cells. If there are very few counts per cell, sum cells into larger bins."
@@ -119,8 +125,8 @@ def spectral_domains(
         A column of `obs`, such as the patient or the condition, whose groups are to get the same label for the same
         anatomy, or a list of such columns. Without it, each patient's tumour is a domain, and a layer that responds
         strongly to a treatment becomes two. If the groups are alike on the whole, a region that only one of them has
-        keeps its own label. If they differ throughout, as tumours do, only what they share is kept, and the domains'
-        shares then differ less between them than those of the true regions.
+        keeps its own label. If they differ throughout, as tumours do, only the patterns that they share are kept,
+        relative to each group's own mean. The domains' shares then differ less than those of the true regions.
     restrict_to
         A column of `obs` and a list of its labels, as in :func:`scanpy.tl.leiden`. Only those cells are divided, by
         patterns of their own, into `n_domains` parts named like `"2,0"` and `"2,1"`. The other cells keep their labels,
@@ -306,6 +312,9 @@ def run_spectral_domains(
             f"`adata.obs['{request.key}_contradicted']` has them all."
         )
     params = request.params | {"n_domains": n_found}
+    if domains.is_centered:
+        logging.getLogger("stmn").warning(_CENTERED)
+        params["centered"] = True
     params["smoothing"] = None if domains.model is None else domains.model.smoothing
     if restriction is not None:
         params["restrict_to"] = {"key": restriction.key, "labels": restriction.chosen}
@@ -318,10 +327,13 @@ def run_spectral_domains(
 
 
 def _read_input(call: Call, request: DomainRequest, fit_key: str) -> DomainInput:
-    """That of the fit, unless there is none or the user has named other input."""
+    """What the user names, and else the input of the domains that are divided further, or that of the fit."""
     is_laplacian = request.params["method"] == "laplacian"
     client = call.client if not is_laplacian and request.restriction is None else None
-    if is_laplacian or fit_key != FIT.key or fit_key in call.adata.uns:
+    divided = request.restriction.key if request.restriction else None
+    if divided in result_keys(call.adata, DOMAINS) and "fit_key" not in call.adata.uns[divided]:
+        call = call.reading(divided, **request.source)
+    elif is_laplacian or fit_key != FIT.key or fit_key in call.adata.uns:
         fitted = read_gene_fit(call.adata, fit_key).source
         call = call.reading(fit_key, **request.source) if request.source else replace(call, source=fitted)
         if call.source == fitted and request.mask_var is AUTO:

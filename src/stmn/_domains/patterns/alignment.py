@@ -21,8 +21,6 @@ from stmn._geometry.frame import evenly_spread
 if TYPE_CHECKING:
     from collections.abc import Callable, Sequence
 
-    GapFinder = Callable[[np.ndarray, np.ndarray], np.ndarray]
-
 # Scores are in units of their noise from cell to cell, and so are the constants. Those after the first two were set by
 # trial on the sections and cohorts of docs/benchmarks/domains.md and on simulated layers, and are not derived.
 _MOST_POINTS, _BATCH_POINTS = 1400, 1200
@@ -35,7 +33,8 @@ _N_SHRINKING_ROUNDS, _NEAR_SHARE = 8, 0.05  # neighbours are the nearest twentie
 # A direction in which partners differ by this mean square is shrunk by √2 in a round.
 _TOLERATED_GAP, _TOLERATED_TRANSPORT = 0.2, 1.0
 _APART = 0.25  # of the variance, between groups. Sections of a brain or a heart have under 0.2, and tumours over 0.3.
-_LEAST_VARIANCE = 0.02
+_LEAST_VARIANCE = 0.02  # a direction with less counts as unshared
+_MOST_PARTNERS = 8  # of a group: it bounds the time
 _BLUR, _N_TRANSPORT_ROUNDS = 0.1, 10  # the first is a share of the mean squared distance
 
 
@@ -46,6 +45,8 @@ class Alignment:
     transform: np.ndarray | None
     offsets: np.ndarray
     """Samples × features."""
+    is_centered: bool = False
+    """Whether groups lay so far apart that each was centred. Scores are then relative to the cell's own group."""
 
     @classmethod
     def learn(
@@ -67,7 +68,8 @@ class Alignment:
     def then(self, other: Alignment) -> Alignment:
         """The alignment that is this one followed by another."""
         transform = other.transform if self.transform is None else other.mapped(self.transform.copy())
-        return Alignment(transform, (other.mapped(self.offsets.copy()) + other.offsets).astype(np.float32))
+        offsets = other.mapped(self.offsets.copy()) + other.offsets
+        return Alignment(transform, offsets.astype(np.float32), self.is_centered or other.is_centered)
 
     def of_each_sample(self) -> list[Alignment]:
         """The alignment of each sample alone, which is little to send to a worker."""
@@ -161,7 +163,7 @@ def _across_groups(points: np.ndarray, samples: np.ndarray, groups: np.ndarray, 
         transform = _shrinking(points[few, :n_matched], groups[few], _local_gaps, _TOLERATED_GAP)
         mapped = Alignment(transform, np.empty(0)).mapped(points.copy())
         return Alignment(transform, sample_offsets(mapped, samples, n_matched))
-    centering = Alignment(None, _means(means, samples))
+    centering = Alignment(None, _means(means, samples), is_centered=True)
     centered = centering.apply(points.copy(), samples)
     transform = _shrinking(centered[few, :n_matched], groups[few], _transport_gaps, _TOLERATED_TRANSPORT)
     transform = transform @ _shared_part(centered[few, :n_matched] @ transform, groups[few])
@@ -174,27 +176,31 @@ def _means(points: np.ndarray, labels: np.ndarray) -> np.ndarray:
     return np.array([points[own].mean(axis=0) for own in split_by_sample(labels)])
 
 
-def _shrinking(points: np.ndarray, groups: np.ndarray, find_gaps: GapFinder, tolerated: float) -> np.ndarray:
+def _shrinking(
+    points: np.ndarray, groups: np.ndarray, find_gaps: Callable[[np.ndarray, np.ndarray], np.ndarray], tolerated: float
+) -> np.ndarray:
     """A linear map that shrinks the directions in which points differ from their partners in the other groups."""
     transform = np.eye(points.shape[1])
     for _ in range(_N_SHRINKING_ROUNDS):
-        spreads, directions = np.linalg.eigh(_gap_covariance(points @ transform, groups, find_gaps))
+        moved = points @ transform
+        gaps = np.vstack([find_gaps(moved[own], np.delete(moved, own, axis=0)) for own in split_by_sample(groups)])
+        spreads, directions = np.linalg.eigh(gaps.T @ gaps / len(gaps))
         transform = transform @ (directions / np.sqrt(1 + np.maximum(spreads, 0) / tolerated)) @ directions.T
     return transform
 
 
 def _shared_part(points: np.ndarray, groups: np.ndarray) -> np.ndarray:
-    """A linear map that leaves each direction the share of its variance that partners in other groups have too."""
-    ridge = _LEAST_VARIANCE * np.eye(points.shape[1])
-    gaps, total = _gap_covariance(points, groups, _transport_gaps), np.atleast_2d(np.cov(points.T))
+    """A linear map that leaves each direction the share of its variance that partners in other groups have too.
+
+    Groups are matched two at a time, so that what only two similar patients have does not pass for shared.
+    """
+    parts, ridge = [points[own] for own in split_by_sample(groups)], _LEAST_VARIANCE * np.eye(points.shape[1])
+    steps = 1 + evenly_spread(len(parts) - 1, _MOST_PARTNERS)
+    gaps = np.vstack([_transport_gaps(own, parts[at - step]) for at, own in enumerate(parts) for step in steps])
+    gaps, total = gaps.T @ gaps / len(gaps), np.atleast_2d(np.cov(points.T))
     unshared, directions = linalg.eigh(gaps + ridge, total + ridge)
     shares = np.maximum(1 - unshared, 1e-6)
     return directions * np.sqrt(shares / shares[0]) @ np.linalg.inv(directions)
-
-
-def _gap_covariance(points: np.ndarray, groups: np.ndarray, find_gaps: GapFinder) -> np.ndarray:
-    gaps = np.vstack([find_gaps(points[own], np.delete(points, own, axis=0)) for own in split_by_sample(groups)])
-    return gaps.T @ gaps / len(gaps)
 
 
 def _local_gaps(points: np.ndarray, others: np.ndarray) -> np.ndarray:
