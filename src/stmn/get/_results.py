@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,10 +16,12 @@ from stmn._input.cells.labels import read_labels, read_samples, sample_columns
 from stmn._input.container import read_column
 from stmn._input.dataset import open_dataset, unwrap
 from stmn._input.genes.symbols import to_symbols
-from stmn._kinds import CELL_TYPES, DOMAINS, FIT, KINDS, MODULES, Kind
+from stmn._kinds import CELL_TYPES, DOMAINS, FIT, KINDS, MODULES, PROGRAMS, Kind
+from stmn._store.domains import read_patterns
 from stmn._store.fit import stored_source
 from stmn._store.history import CLEANING, LEFT_OUT, StoredResult, read_history, read_sentences
-from stmn._store.records import read_record
+from stmn._store.records import as_strings, read_record
+from stmn.get._gene_programs import program_scores
 from stmn.get._modules import module_scores
 from stmn.get._modules import modules as module_table
 
@@ -58,7 +60,7 @@ def results(
     What is not named belongs to the same fit as what is. Of several, the one with the shortest key is taken.
     """
     adata = unwrap(data, table_key)
-    history = read_history(adata)
+    history = [_with_genes(adata, result) for result in read_history(adata)]
     if not history:
         msg = "There are no results to report. Run `stmn.tl.fit` first."
         raise KeyError(msg)
@@ -86,6 +88,13 @@ def results(
     return adata, steps, others
 
 
+def _with_genes(adata: AnnData, result: StoredResult) -> StoredResult:
+    """The domains keep their genes with their patterns."""
+    if result.kind != DOMAINS.name or "programs" not in adata.uns[result.key]:
+        return result
+    return replace(result, genes=list(read_patterns(adata, result.key).index))
+
+
 def cell_type_column(steps: Mapping[str, StoredResult]) -> str | None:
     """The column of `obs` with the types of these results. The furthest step decides."""
     return next(filter(None, map(_column_of, reversed(list(steps.values())))), None)
@@ -93,6 +102,11 @@ def cell_type_column(steps: Mapping[str, StoredResult]) -> str | None:
 
 def _column_of(step: StoredResult) -> str | None:
     return step.key if step.kind == CELL_TYPES.name else step.params.get("cell_type_key")
+
+
+def is_derived(adata: AnnData, key: str, slot: str) -> bool:
+    """Whether the result under `key` was made from this entry, such as `"obs/name"`."""
+    return slot in as_strings(adata.uns[key].get("derived_from", []))
 
 
 def sentences(adata: AnnData) -> tuple[list[str], list[str]]:
@@ -117,7 +131,9 @@ def expression(adata: AnnData, result: StoredResult) -> ScaledGenes:
     """The matrix that a result was made from."""
     present = open_dataset(adata).present_expression(stored_source(result.params))
     rows = present.normalization.apply(present.stored(np.arange(len(present.genes))))
-    unit = "expression as given" if present.normalization.values == "as_is" else "log-normalised expression"
+    unit = "log-normalised expression"
+    if present.normalization.values == "as_is":
+        unit = "log(1 + expression)" if "log(1 + x)" in " ".join(sentences(adata)[0]) else "expression as given"
     return ScaledGenes(present.genes, unit, rows)
 
 
@@ -127,20 +143,42 @@ def gene_labels(adata: AnnData, genes: pd.Index, gene_symbols: str | None) -> pd
 
 
 def confidence(adata: AnnData, key: str) -> np.ndarray | None:
-    """That of each cell's domain, unless the column was dropped."""
+    """That of each cell's label, unless the column was dropped."""
     return _numbers(adata, f"{key}_confidence")
 
 
-def modules(adata: AnnData, key: str, cell_type: str | None = None) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The genes of the modules, as `get.modules` gives them, and the scores that are still there as cells × modules.
-
-    With a `cell_type`, `key` is that of the types' networks.
-    """
+def module_score_table(adata: AnnData, key: str, cell_type: str | None) -> pd.DataFrame:
+    """The scores that are still there, as cells × modules. With a `cell_type`, `key` is that of the types' networks."""
     table, scores = module_table(adata, key=key, cell_type=cell_type, networks_key=key), {}
     for number, name in enumerate(table["module"].cat.categories):
         with suppress(KeyError):
             scores[name] = module_scores(adata, number, key, cell_type, key, None).astype(np.float32)
-    return table, pd.DataFrame(scores)
+    return pd.DataFrame(scores)
+
+
+def genes_of_programs(adata: AnnData, key: str) -> tuple[pd.DataFrame, list[pd.Index]]:
+    """Each `program`, as a position, with each `gene` and `weight`; and the genes that were tested in each type.
+
+    Genes have their own names here, where the public getters give any symbols that the tool was told of.
+    """
+    record = read_record(adata, key, PROGRAMS)
+    genes, members = pd.Index(as_strings(record["genes"])), pd.DataFrame(dict(record["members"]))
+    tested = [genes[row] for row in np.asarray(record["types"]["is_tested"])]
+    return members.assign(gene=genes[members["gene"].to_numpy()]), tested
+
+
+def scores_of_programs(adata: AnnData, key: str, names: list[str]) -> pd.DataFrame:
+    """Cells × these programs, or × none if the scores are gone or stale."""
+    try:
+        return program_scores(adata, names, key=key)
+    except (KeyError, ValueError):
+        return pd.DataFrame(index=adata.obs_names)
+
+
+def shares(adata: AnnData, key: str) -> pd.DataFrame | None:
+    """Spots × types, unless they were dropped."""
+    found = adata.obsm.get(key)
+    return found.fillna(0) if isinstance(found, pd.DataFrame) else None
 
 
 def _numbers(adata: AnnData, column: str) -> np.ndarray | None:
