@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 # Chance would leave no trace of a gene where this many detections are due once in 500 million.
 _LEAST_EXPECTED_DETECTIONS = 20
-# In tumours and livers that share one assay, a section has over twice as many such genes with a trace as with none.
+# Among tumours that share one assay, a section has about twice as many such genes with a trace as with none.
 _TRACE, _LEAST_EXCESS = 3, 3.0
 
 
