@@ -127,6 +127,7 @@ def _domain_methods(params: Mapping[str, Any]) -> str:
     how += (
         f", with labels shared across {shared if isinstance(shared, str) else ' and '.join(shared)}" if shared else ""
     )
+    how += " and relative to each group's own mean" if params.get("centered") else ""
     how += f", guided by the cells marked in '{params['guide']}'" if params.get("guide") else ""
     return (
         f"The tissue was divided into {params['n_domains']} spatial domains {how}. Marker genes were ranked by "
