@@ -40,7 +40,11 @@ def mixed_shares(counts: sparse.csr_matrix, profiles: np.ndarray, weights: np.nd
 
 
 def own_chances(
-    counts: sparse.csr_matrix, types: np.ndarray, profiles: np.ndarray, weights: np.ndarray, homes: np.ndarray
+    counts: sparse.csr_matrix,
+    types: np.ndarray,
+    profiles: np.ndarray,
+    weights: np.ndarray,
+    homes: np.ndarray | None = None,
 ) -> np.ndarray:
     """For each stored count, the chance that a molecule of it is the cell's own.
 
@@ -48,7 +52,8 @@ def own_chances(
     """
     chances = np.ones(counts.nnz, dtype=np.float32)
     _fill_chances(counts.indptr, counts.indices, types, np.ascontiguousarray(profiles.T), weights, chances)
-    chances[homes[counts.indices] == np.repeat(types, np.diff(counts.indptr))] = 1
+    if homes is not None:
+        chances[homes[counts.indices] == np.repeat(types, np.diff(counts.indptr))] = 1
     return chances
 
 

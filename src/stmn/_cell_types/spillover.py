@@ -1,6 +1,6 @@
 """Which of a cell's molecules came from cells of other types.
 
-Each cell is a mixture of its own type's profile, those of other lineages, and a nearly even background. A type's
+Each cell is a mixture of its own type's profile, those of other lineages, and an even background. A type's
 profile is learned from its cells' own molecules, which purifies it and keeps its programs in it. The last source is the
 background.
 """
@@ -148,7 +148,7 @@ def _learn(
     is_source = np.column_stack([are_distinct(sums) & is_lineage, np.ones(n_types, dtype=bool)]) & is_lineage[:, None]
     is_common = np.argsort(np.argsort(-around.sum(axis=0))) < _N_COMMON_TYPES
     homes = _home_types(sums * is_lineage[:, None])
-    model = _Model(_profiles(np.vstack([sums, is_measured]), is_measured), is_source, is_common, is_lineage, homes)
+    model = _Model(_profiles(sums, is_measured), is_source, is_common, is_lineage, homes)
     if not _follows_neighbors(counts, types, around, model):
         return model._replace(is_source=np.zeros_like(is_source))
 
@@ -161,16 +161,11 @@ def _learn(
     def own_sums(run: tuple[sparse.csr_matrix, np.ndarray]) -> np.ndarray:
         block, cells = run
         weights[cells] = mixture_weights(block, model.profiles, prior[cells], weights[cells], 1)
-        sums = np.zeros(model.profiles.shape)
-        for source in (types[cells], np.full(len(cells), n_types)):
-            own = block.data * own_chances(block, source, model.profiles, weights[cells], homes)
-            sums += group_sums(with_entries(block, own), source, n_types + 1)
-        return sums
+        own = block.data * own_chances(block, types[cells], model.profiles, weights[cells])
+        return group_sums(with_entries(block, own), types[cells], n_types)
 
     for _ in range(_LEARNING_ROUNDS):
-        own = reduce(np.add, threads.map(own_sums, runs))
-        own[-1] = np.minimum(own[-1], np.median(own[-1, is_measured]))  # even, but for genes that are rarer than that
-        model = model._replace(profiles=_profiles(own, is_measured))
+        model = model._replace(profiles=_profiles(reduce(np.add, threads.map(own_sums, runs)), is_measured))
     return model
 
 
@@ -210,7 +205,7 @@ def are_distinct(sums: np.ndarray) -> np.ndarray:
 
 
 def _profiles(sums: np.ndarray, is_measured: np.ndarray) -> np.ndarray:
-    profiles = (sums + 1e-3) * is_measured
+    profiles = np.vstack([sums + 1e-3, np.ones(sums.shape[1])]) * is_measured
     return (profiles / profiles.sum(axis=1, keepdims=True)).astype(np.float32)
 
 
