@@ -1,5 +1,7 @@
 """Each finding leads to what it rests on, and what was not tested says so."""
 
+from urllib.parse import urlencode
+
 import anndata as ad
 import numpy as np
 import pytest
@@ -63,9 +65,9 @@ def test_the_finding_on_genes_leads_to_its_result_and_to_the_gene_in_each_type(o
 
     card.locator("input").fill("fos")
     fos = stmn.get.gene_difference(typed, fdr=1).query("gene == 'Fos'").set_index("within")
-    expect(card.locator("tbody tr", has_text="Other")).to_contain_text(number(fos.loc["other", "log2_fold_change"]))
-    expect(card.locator("tbody tr", has_text="Rare")).to_contain_text("1 and 2not tested")
-    expect(card.locator(".ytick", has_text="Other")).to_contain_text("*")
+    expect(card.locator("tbody tr", has_text="other")).to_contain_text(number(fos.loc["other", "log2_fold_change"]))
+    expect(card.locator("tbody tr", has_text="rare")).to_contain_text("1 and 2not tested")
+    expect(card.locator(".ytick", has_text="other")).to_contain_text("*")
 
 
 def test_a_type_that_one_mouse_lacks_is_not_tested(open_page, typed_report):
@@ -94,7 +96,7 @@ def test_a_genes_panel_gathers_what_is_known_and_what_was_not_tested(open_page, 
     page = open_page(typed_report)
     search(page, "Fos")
     conditions = facts(page, "gene-facts", "Conditions: light against dark")
-    expect(conditions.locator("dt:text-is('Other') + dd")).to_contain_text("higher in light")
+    expect(conditions.locator("dt:text-is('other') + dd")).to_contain_text("higher in light")
     expect(conditions.locator("dt:has-text('Not tested') + dd")).to_contain_text("rare")
     search(page, "Glul")
     expect(facts(page, "gene-facts", "Gradients").get_by_text("rises along the axis")).to_have_count(3)
@@ -155,3 +157,16 @@ def test_spots_show_the_shares_of_their_types_and_a_programs_caution(open_page, 
     page.locator("#findings").get_by_text(shares.idxmax(), exact=True).click()
     expect(page.locator("#share-name")).to_have_text(f"Share of {shares.idxmax()}")
     wait_for_change(page, "share-map", before)
+
+
+def test_a_program_says_what_changes_it_and_leads_to_its_replicates(open_page, typed, typed_report):
+    row = stmn.get.gene_difference(typed, fdr=1, kind="program").query("within == 'other'").iloc[0]
+    page = open_page(typed_report, f"#programs?{urlencode({'program': row['program']})}")
+    conditions = facts(page, "program-facts", "Conditions: light against dark")
+    expect(conditions.locator("dt:text-is('other') + dd")).to_contain_text(number(row["log2_fold_change"]))
+    expect(facts(page, "program-facts", "Neighbours")).not_to_contain_text("Not tested")
+    conditions.get_by_text("See each replicate.").click()
+    card = page.locator(".part", has_text="Programs by condition")
+    expect(card).to_be_in_viewport()
+    expect(card.locator("tbody td:first-child").first).to_have_text(row["program"])
+    expect(card.locator(".trace").first.locator(".point")).to_have_count(2 * card.locator("tbody tr").count())

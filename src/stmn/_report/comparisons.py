@@ -27,7 +27,7 @@ _N_CHARTED, _MOST_PARTS = 12, 200
 _MOST_GENE_ROWS, _MOST_ROWS, _MOST_DOTS = 20_000, 3000, 200_000
 _FEW_REPLICATES, _N_NAMING_GENES = 3, 3
 _KINDS = {"compare_genes": "genes", "compare_domains": "domains", "compare_networks": "edges"}
-_IN_VERDICT = "Few replicates"  # a warning that the verdict already gives
+_ALREADY_SAID = "Few replicates", "Not tested in"  # warnings that the verdict and the tables give
 _CONTRAST = ["group_1", "group_2", "level_1", "level_2"]
 
 
@@ -44,7 +44,7 @@ def conditions_of_samples(contents: Contents) -> dict[str, str]:
 def comparison_data(contents: Contents, programs: Programs) -> list[dict[str, Any]]:
     """What page/comparisons.js draws: for each comparison, its surest rows, even if none is significant."""
     data, share = [], 1 / max(len(contents.steps_of(*_KINDS)) / len(_KINDS), len(contents.steps_of("compare_genes")), 1)
-    for step in (step for kind in _KINDS for step in contents.steps_of(kind)):
+    for step in (step for kind in _KINDS for step in sorted(contents.steps_of(kind), key=_default_first)):
         found, n_tested = {}, None
         if step.kind == "compare_genes":
             with suppress(KeyError):  # which says that no programs were tested
@@ -61,6 +61,10 @@ def comparison_data(contents: Contents, programs: Programs) -> list[dict[str, An
             if kind != "programs" or own["n_tested"]:
                 data.append(own | _description(contents, step, kind, own))
     return data
+
+
+def _default_first(step: Step) -> tuple[bool, int, str]:
+    return not step.key.startswith("stmn"), len(step.key), step.key
 
 
 def _description(contents: Contents, step: Step, kind: str, data: dict[str, Any]) -> dict[str, Any]:
@@ -82,7 +86,10 @@ def _description(contents: Contents, step: Step, kind: str, data: dict[str, Any]
         "title": title + (f" in {step.params['cell_type']}" if step.params.get("cell_type") else ""),
         "verdict": _verdict(kind, subject, data, contents.fdr),
         "has_doubtful_types": bool(doubts),
-        "cautions": [*doubts, *(contents.wording(text) for text in step.warnings if not text.startswith(_IN_VERDICT))],
+        "cautions": [
+            *doubts,
+            *(contents.wording(text) for text in step.warnings if not text.startswith(_ALREADY_SAID)),
+        ],
     }
 
 

@@ -59,7 +59,7 @@ def gradient_data(contents: Contents, programs: Programs) -> dict[str, Any] | No
         "axis": axis,
         "has_border": has_border,
         "unit": "Counts per cell" if is_counted else "Expression",
-        "note": "Means along the axis, with a 95% band.",
+        "note": "Means along the axis. A band is a 95% interval.",
     }
 
 

@@ -233,13 +233,9 @@ def _comparison(comparison: dict[str, Any], name: str, data: dict[str, Any]) -> 
         first = min(rows, key=lambda row: row["place"] != "all cells")
         by = "contrast" if comparison["kind"] == "programs" else "part"
         address, sides = _address(name, **{name: first["name"]}), []
-        words = (
-            ("rising", "falling")
-            if first["is_trend"]
-            else ("larger", "smaller")
-            if first["levels"]
-            else ("higher", "lower")
-        )
+        words = ["rising", "falling"] if first["is_trend"] else ["higher", "lower"]
+        if first["levels"]:
+            words = [f"more toward {side} in {first['levels'][1]}" for side in reversed(first["sides"])]
         for word, sign in zip(words, (1, -1), strict=True):
             own = [row for row in rows if row[by] == first[by] and sign * (row["change"] or 0) > 0][:_N_NAMED]
             links: list[list[str | Link]] = [[_compared(comparison, name, row, data)] for row in own]

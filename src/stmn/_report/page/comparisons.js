@@ -51,14 +51,15 @@ const meanOfDots = (row, lane) => total(dotsOf(row, lane).map(([, value]) => val
 const isSignificant = ({ q_value }) => (q_value ?? 1) <= data.fdr;
 const significanceMark = (row) => (row.q_value === null ? "" : isSignificant(row) ? " *" : " (n.s.)");
 const withDots = (rows) => rows.filter((row) => row.values).slice(0, 2 * ROWS_PER_PAGE);
-const placeColumn = { title: "In", value: (row) => capitalized(row.place) };
+const placeName = ({ place }) => place.replace(/^(all cells$|domain |type )/, capitalized);
+const placeColumn = { title: "In", value: (row) => placeName(row) };
 const scopeOfRow = (row) => scopeOf(row.cell_type);
 
 /** For each kind of comparison: the rows that are `charted` and how, and the columns of its table. */
 const COMPARISONS = {
   genes: {
     charted: (rows, isEverywhere) => withDots(rows).slice(0, isEverywhere ? undefined : ROWS_PER_PAGE),
-    label: (row, isEverywhere) => (isEverywhere ? capitalized(row.place) : featureName(row.feature)),
+    label: (row, isEverywhere) => (isEverywhere ? placeName(row) : featureName(row.feature)),
     estimate: meanOfDots,
     axis: { title: { text: "Share of the row's highest replicate" }, tickformat: ".0%", hoverformat: ".1%", rangemode: "tozero" },
     columns: (_, isEverywhere) => [
@@ -114,7 +115,7 @@ function rowIn({ rows, parts, isTested, is_cut }, part, feature) {
 /** Which way a row differs, in words. */
 function direction({ change, sides, is_trend, levels }) {
   if (!change) return "";
-  if (levels) return `larger in ${levels[Number(change > 0)]}`;
+  if (levels) return `more toward ${sides[Number(change > 0)]} in ${levels[1]}`;
   return is_trend ? (change > 0 ? "rises" : "falls") : `higher in ${sides[Number(change > 0)]}`;
 }
 
@@ -131,14 +132,16 @@ function conditionFacts(feature, isProgram) {
         .filter((row) => !row.absence)
         .map((row) => {
           const numbers = ` ${decimal(row.change)}, q ${qValue(row.q_value)}`;
-          return [capitalized(row.place), isSignificant(row) ? direction(row) : unsure("no change found"), unsure(numbers)];
+          return [placeName(row), isSignificant(row) ? direction(row) : unsure("no change found"), unsure(numbers)];
         });
       for (const absence of isProgram && facts.length ? [] : new Set(rows.map((row) => row.absence).filter(Boolean))) {
         const places = rows.filter((row) => row.absence === absence).map((row) => row.place);
         facts.push([unsure(capitalized(absence)), unsure(isProgram ? "" : places.join(", "))]);
       }
       const evidence = smallPrint(link(() => choose(choice, { part: comparison.id }), "See each replicate."));
-      return factList(`Conditions: ${contrast}`, facts, evidence, ...comparison.cautions.slice(0, comparison.has_doubtful_types ? 1 : 0).map(caution));
+      const list = factList(`Conditions: ${contrast}`, facts, evidence);
+      if (comparison.has_doubtful_types) list.firstChild.after(caution("Some automatic types follow the condition, which can hide a change within types."));
+      return list;
     }),
   );
 }

@@ -30,7 +30,7 @@ const EFFECTS = {
     phrase: (row) => (row.contrast ? `has another gradient in ${row.contrast}` : `${SHAPES[row.shape]} along the axis`),
     sentence: (row, name) => `${name} ${SHAPES[row.shape]}${inType(row.cell_type)}`,
     columns: [
-      { title: "Shape", value: (row) => row.shape },
+      { title: "Shape", value: (row) => (row.contrast ? "differs" : row.shape) },
       ...["center", "width", "caution"].map((name) => ({ title: capitalized(name), value: (row) => row[name], isHidden: true })),
     ],
     axis: () => data.gradients.axis,

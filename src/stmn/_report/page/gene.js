@@ -77,13 +77,15 @@ function markerFacts(gene) {
   return links.length && element("p", {}, "A marker of ", ...withCommas(links), ".");
 }
 
+const WHY_NOT_TESTED = "A gene is not tested in a type that has too few cells, that rarely has it, or that has it mostly by spill-over.";
+
 function setUpGenePanel() {
   const [map, panel] = [new TissueMap(byId("gene-map")), byId("gene-facts")];
   follow(["gene", "within"], () => {
     const gene = shownGene();
     const title = (byId("gene-name").textContent = data.genes[gene] + inCellType());
     map.show(title, geneMap(gene, network().cell_type));
-    refill(panel, markerFacts(gene), programFacts(gene), partnerFacts(gene), ...whatChanges(gene));
+    refill(panel, markerFacts(gene), programFacts(gene), partnerFacts(gene), ...whatChanges(gene), scopes.length > 1 && smallPrint(WHY_NOT_TESTED));
     panel.scrollTop = 0;
   });
 }
