@@ -37,7 +37,7 @@ def main() -> None:
 
 
 def analysed(name: str, *, n_simulated: int) -> ad.AnnData:
-    """A tissue with its fit, domains and modules."""
+    """A tissue with its fit, domains and programs."""
     if name == "simulated":
         adata = stmn.datasets.layered_tissue(n_simulated, n_genes=100)
         stmn.tl.fit(adata, mask_var=adata.var_names[:20])
@@ -47,7 +47,7 @@ def analysed(name: str, *, n_simulated: int) -> ad.AnnData:
     stmn.tl.spectral_domains(adata, n_domains=5)
     if adata.n_vars > 300:
         stmn.tl.coexpression(adata)
-    stmn.tl.gene_modules(adata, use="coexpression" if adata.n_vars > 300 else "fit")
+    stmn.tl.gene_programs(adata)
     return adata
 
 

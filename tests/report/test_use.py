@@ -249,7 +249,7 @@ def visium_report(tmp_path_factory):
     adata.X = adata.X.toarray() + np.random.default_rng(0).gamma(2, size=adata.shape)
     adata.var_names = ["NegControlProbe_1", *adata.var_names[1:]]
     factors = {"tissue_hires_scalef": 0.1, "spot_diameter_fullres": 96.9}
-    adata.uns["spatial"] = {"s": {"images": {"hires": np.zeros((320, 320, 3))}, "scalefactors": factors}}
+    adata.uns["spatial"] = {"slide": {"images": {"hires": np.zeros((320, 320, 3))}, "scalefactors": factors}}
     adata.write_h5ad(folder / "slide.h5ad")
     flags = ["--log1p", "--n-top-genes", "10", "--groupby", "group", "-o", str(folder / "out")]
     result = CliRunner().invoke(main, ["run", str(folder / "slide.h5ad"), *flags])

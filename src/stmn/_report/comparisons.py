@@ -157,9 +157,8 @@ def _genes(contents: Contents, programs: Programs, step: Step, kind: Any, share:
     dots: dict[Any, Any] = {}
     for number, rows in shown[has_dots].groupby("part"):
         lanes = [values[list(rows[kind])].to_numpy(dtype=float) for values in compared[int(number)].lanes.values()]
-        if kind == "gene":  # so that genes share an axis
-            highest = np.nan_to_num(np.concatenate(lanes)).max(axis=0, initial=1e-30)
-            lanes = [np.round(values / highest, 3) for values in lanes]
+        highest = np.nan_to_num(np.concatenate(lanes)).max(axis=0, initial=1e-30)
+        lanes = [np.round(values / highest, 3) for values in lanes]  # so that the rows share an axis
         dots |= {index: [rounded(values[:, place]) for values in lanes] for place, index in enumerate(rows.index)}
     values = pd.Series([dots.get(index) for index in shown.index], shown.index, dtype=object)
     return table, shown[["part", "feature", "change", "q_value"]].assign(values=values), parts

@@ -3,6 +3,7 @@
 
 const SYMBOLS = ["circle", "diamond", "square", "triangle-up"];
 const ROWS_PER_PAGE = 12;
+const RELATIVE_AXIS = { title: { text: "Share of the row's highest replicate" }, tickformat: ".0%", hoverformat: ".1%", rangemode: "tozero" };
 
 /** A band for each row. In it each lane has a dot for each replicate, and a bar at its estimate. */
 function groupChart(div, rows, lanes, { label, estimate, axis }) {
@@ -61,7 +62,7 @@ const COMPARISONS = {
     charted: (rows, isEverywhere) => withDots(rows).slice(0, isEverywhere ? undefined : ROWS_PER_PAGE),
     label: (row, isEverywhere) => (isEverywhere ? placeName(row) : featureName(row.feature)),
     estimate: meanOfDots,
-    axis: { title: { text: "Share of the row's highest replicate" }, tickformat: ".0%", hoverformat: ".1%", rangemode: "tozero" },
+    axis: RELATIVE_AXIS,
     columns: (_, isEverywhere) => [
       geneColumn("Gene", (row) => row.feature, scopeOfRow),
       { ...placeColumn, isHidden: !isEverywhere },
@@ -72,8 +73,8 @@ const COMPARISONS = {
     charted: (rows) => withDots(rows).slice(0, ROWS_PER_PAGE),
     label: (row) => `${programOf(row.feature).short_name} in ${row.place}`,
     estimate: meanOfDots,
-    axis: { title: { text: "The program in each replicate" }, hoverformat: ".2f" },
-    columns: () => [geneColumn("Program", (row) => row.feature), placeColumn, numberColumn("Change", (row) => row.change)],
+    axis: RELATIVE_AXIS,
+    columns: () => [geneColumn("Program", (row) => row.feature), placeColumn, numberColumn("log2 fold change", (row) => row.change)],
   },
   edges: {
     charted: (rows) => rows.slice(0, ROWS_PER_PAGE),
