@@ -19,8 +19,8 @@ if TYPE_CHECKING:
 # Okabe and Ito's colours, then more that are mostly Paul Tol's. One pink is enough: more cannot be told apart.
 _PALETTE = (
     *("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#f0e442"),
-    *("#332288", "#882255", "#999933", "#555555", "#663300"),
-    *("#9933ff", "#ddcc77", "#117733", "#cc0000", "#44aa99", "#bbcc33", "#99ddff", "#66ee88"),
+    *("#332288", "#882255", "#999933", "#9933ff", "#663300"),
+    *("#44aa99", "#ddcc77", "#117733", "#cc0000", "#555555", "#bbcc33", "#99ddff", "#66ee88"),
 )
 _RESERVED = ("#ffffff", "#d9d9d9", "#000000")  # the page, cells with no label, and text
 # From RGB to lightness, blue against yellow, and red against green, which colour-blind readers see least.
