@@ -23,7 +23,9 @@ async function unpack(value) {
     const bytes = new Uint8Array(text.length);
     for (let i = 0; i < text.length; i++) bytes[i] = text.charCodeAt(i);
     const stream = new Response(bytes).body.pipeThrough(new DecompressionStream("deflate"));
-    return value.is_json ? new Response(stream).json() : new ARRAY_TYPES[value.dtype](await new Response(stream).arrayBuffer());
+    return value.is_json
+      ? new Response(stream).json()
+      : new ARRAY_TYPES[value.dtype](await new Response(stream).arrayBuffer());
   }
   for (const key of Object.keys(value)) if (typeof value[key] === "object") value[key] = await unpack(value[key]);
   return value;
@@ -50,7 +52,8 @@ const link = (onclick, ...children) => element("button", { className: "link", on
 const plainButton = (text, onclick, title = "") => element("button", { className: "plain", onclick, title }, text);
 const option = (text, value = text) => element("option", { value }, text);
 const withCommas = (items) => items.flatMap((item, place) => (place ? [", ", item] : [item]));
-const firstFew = (names, most = 8) => names.slice(0, most).join(", ") + (names.length > most ? ` and ${names.length - most} more` : "");
+const firstFew = (names, most = 8) =>
+  names.slice(0, most).join(", ") + (names.length > most ? ` and ${names.length - most} more` : "");
 const capitalized = (text) => text.charAt(0).toUpperCase() + text.slice(1);
 
 function press(button, isPressed) {
@@ -89,12 +92,18 @@ function qValue(q) {
 /** The rows of a table that came as columns of equal length. */
 function rowsOf(columns) {
   const names = Object.keys(columns);
-  return range(columns[names[0]].length).map((row) => Object.fromEntries(names.map((name) => [name, columns[name][row]])));
+  return range(columns[names[0]].length).map((row) =>
+    Object.fromEntries(names.map((name) => [name, columns[name][row]])),
+  );
 }
 
 /** A file's name, from the tissue and a subject, without what a file system would refuse. */
 function fileName(subject, extension) {
-  const plain = (text, most) => [...text.replace(/[^\p{L}\p{N}\p{M}+.-]+/gu, "_")].slice(0, most).join("").replace(/^[_.-]+|[_.]+$/g, "");
+  const plain = (text, most) =>
+    [...text.replace(/[^\p{L}\p{N}\p{M}+.-]+/gu, "_")]
+      .slice(0, most)
+      .join("")
+      .replace(/^[_.-]+|[_.]+$/g, "");
   return `${[plain(data.title, 40), plain(subject, 100)].filter(Boolean).join("_")}.${extension}`;
 }
 

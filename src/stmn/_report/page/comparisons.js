@@ -3,11 +3,17 @@
 
 const SYMBOLS = ["circle", "diamond", "square", "triangle-up"];
 const ROWS_PER_PAGE = 12;
-const RELATIVE_AXIS = { title: { text: "Share of the row's highest replicate" }, tickformat: ".0%", hoverformat: ".1%", rangemode: "tozero" };
+const RELATIVE_AXIS = {
+  title: { text: "Share of the row's highest replicate" },
+  tickformat: ".0%",
+  hoverformat: ".1%",
+  rangemode: "tozero",
+};
 
 /** A band for each row. In it each lane has a dot for each replicate, and a bar at its estimate. */
 function groupChart(div, rows, lanes, { label, estimate, axis }) {
-  const level = (place, lane) => place + (lanes.length > 1 ? (lane / (lanes.length - 1) - 0.5) * (lanes.length > 2 ? 0.7 : 0.4) : 0);
+  const level = (place, lane) =>
+    place + (lanes.length > 1 ? (lane / (lanes.length - 1) - 0.5) * (lanes.length > 2 ? 0.7 : 0.4) : 0);
   const traces = lanes.flatMap((name, lane) => {
     const dots = rows.flatMap((row, place) => dotsOf(row, lane).map((dot) => [...dot, place]));
     const legend = { name: plotText(name), cliponaxis: false };
@@ -47,7 +53,9 @@ function groupChart(div, rows, lanes, { label, estimate, axis }) {
 
 /** The name and the value of each replicate of a lane. */
 const dotsOf = (row, lane) =>
-  (row.values?.[lane] ?? []).map((value, place) => [row.replicates[lane][place], value]).filter(([, value]) => value !== null);
+  (row.values?.[lane] ?? [])
+    .map((value, place) => [row.replicates[lane][place], value])
+    .filter(([, value]) => value !== null);
 const meanOfDots = (row, lane) => total(dotsOf(row, lane).map(([, value]) => value)) / dotsOf(row, lane).length;
 const isSignificant = ({ q_value }) => (q_value ?? 1) <= data.fdr;
 const significanceMark = (row) => (row.q_value === null ? "" : isSignificant(row) ? " *" : " (n.s.)");
@@ -74,7 +82,11 @@ const COMPARISONS = {
     label: (row) => `${programOf(row.feature).short_name} in ${row.place}`,
     estimate: meanOfDots,
     axis: RELATIVE_AXIS,
-    columns: () => [geneColumn("Program", (row) => row.feature), placeColumn, numberColumn("log2 fold change", (row) => row.change)],
+    columns: () => [
+      geneColumn("Program", (row) => row.feature),
+      placeColumn,
+      numberColumn("log2 fold change", (row) => row.change),
+    ],
   },
   edges: {
     charted: (rows) => rows.slice(0, ROWS_PER_PAGE),
@@ -104,13 +116,24 @@ const COMPARISONS = {
   },
 };
 
-const comparisons = data.comparisons.map((comparison, number) => ({ ...readTests(comparison), id: `comparison${number + 1}` }));
+const comparisons = data.comparisons.map((comparison, number) => ({
+  ...readTests(comparison),
+  id: `comparison${number + 1}`,
+}));
 
 /** A row for a gene or program in a part. If the page has none, it says why in place of a q-value. */
 function rowIn({ rows, parts, isTested, is_cut }, part, feature) {
   const number = parts.indexOf(part);
   const absence = !isTested(part, feature) ? "not tested" : is_cut ? "not among the surest" : "no change found";
-  return rows.find((row) => row.part === number && row.feature === feature) ?? { ...part, feature, change: null, q_value: null, absence };
+  return (
+    rows.find((row) => row.part === number && row.feature === feature) ?? {
+      ...part,
+      feature,
+      change: null,
+      q_value: null,
+      absence,
+    }
+  );
 }
 
 /** Which way a row differs, in words. */
@@ -123,12 +146,22 @@ function direction({ change, sides, is_trend, levels }) {
 /** What each comparison found of a gene in every set of cells, or of a program in those where it was tested. */
 function conditionFacts(feature, isProgram) {
   const own = comparisons.filter(({ kind }) => kind === (isProgram ? "programs" : "genes"));
-  if (!own.length) return [factList("Conditions", [], smallPrint(comparisons.length ? "Not tested." : "Not tested, as no conditions were given."))];
+  if (!own.length)
+    return [
+      factList(
+        "Conditions",
+        [],
+        smallPrint(comparisons.length ? "Not tested." : "Not tested, as no conditions were given."),
+      ),
+    ];
   return own.flatMap((comparison) =>
     [...new Set(comparison.parts.map(({ contrast }) => contrast))].map((contrast) => {
       const parts = comparison.parts.filter((part) => part.contrast === contrast);
       const rows = parts.map((part) => rowIn(comparison, part, feature));
-      const choice = { [comparison.id]: comparison.parts.indexOf(parts[0]), [`${comparison.id}-filter`]: featureName(feature) };
+      const choice = {
+        [comparison.id]: comparison.parts.indexOf(parts[0]),
+        [`${comparison.id}-filter`]: featureName(feature),
+      };
       const facts = rows
         .filter((row) => !row.absence)
         .map((row) => {
@@ -141,7 +174,10 @@ function conditionFacts(feature, isProgram) {
       }
       const evidence = smallPrint(link(() => choose(choice, { part: comparison.id }), "See each replicate."));
       const list = factList(`Conditions: ${contrast}`, facts, evidence);
-      if (comparison.has_doubtful_types) list.firstChild.after(caution("Some automatic types follow the condition, which can hide a change within types."));
+      if (comparison.has_doubtful_types)
+        list.firstChild.after(
+          caution("Some automatic types follow the condition, which can hide a change within types."),
+        );
       return list;
     }),
   );
@@ -150,18 +186,41 @@ function conditionFacts(feature, isProgram) {
 /** Such as "dark: 2 replicates (a, b)". */
 function describeLane({ lanes, sizes, replicates }, lane) {
   const named = replicates[lane].length ? ` (${firstFew(replicates[lane])})` : "";
-  return element("span", {}, element("b", {}, `${lanes[lane]}: `), sizes[lane] ? plural(sizes[lane], "replicate") : "no replicates", named);
+  return element(
+    "span",
+    {},
+    element("b", {}, `${lanes[lane]}: `),
+    sizes[lane] ? plural(sizes[lane], "replicate") : "no replicates",
+    named,
+  );
 }
 
 function addComparison(comparison) {
   const { id, title, parts } = comparison;
   const [kind, filter, isOfPrograms] = [COMPARISONS[comparison.kind], `${id}-filter`, comparison.kind === "programs"];
-  addField(id, namedField(parts.map(({ name }) => name), 0));
+  addField(
+    id,
+    namedField(
+      parts.map(({ name }) => name),
+      0,
+    ),
+  );
   addField(filter, textField());
   // A type has few programs, so those of all types are listed together.
-  const choices = parts.filter((part) => !isOfPrograms || part === parts.find(({ contrast }) => contrast === part.contrast));
-  const select = element("select", {}, ...choices.map((part) => option(isOfPrograms ? part.contrast : part.name, parts.indexOf(part))));
-  const input = element("input", { type: "text", size: 16, placeholder: isOfPrograms ? "type or gene" : "in every set of cells", spellcheck: false });
+  const choices = parts.filter(
+    (part) => !isOfPrograms || part === parts.find(({ contrast }) => contrast === part.contrast),
+  );
+  const select = element(
+    "select",
+    {},
+    ...choices.map((part) => option(isOfPrograms ? part.contrast : part.name, parts.indexOf(part))),
+  );
+  const input = element("input", {
+    type: "text",
+    size: 16,
+    placeholder: isOfPrograms ? "type or gene" : "in every set of cells",
+    spellcheck: false,
+  });
   [select.dataset.view, input.dataset.filter] = [id, filter];
   const [heading, design, chart] = [element("h4"), element("p", { className: "design" }), element("div")];
   const [table, keyElement, key] = [element("div", { className: "side" }), element("span", { className: "key" }), {}];
@@ -172,24 +231,38 @@ function addComparison(comparison) {
     { className: "controls" },
     element("h3", {}, title),
     choices.length > 1 && element("label", {}, "Show", select),
-    ["genes", "programs"].includes(comparison.kind) && element("label", {}, isOfPrograms ? "Filter" : "Look up a gene", input),
+    ["genes", "programs"].includes(comparison.kind) &&
+      element("label", {}, isOfPrograms ? "Filter" : "Look up a gene", input),
   );
-  const evidence = parts.length ? [heading, design, element("div", { className: "columns comparison" }, figure, table)] : [];
+  const evidence = parts.length
+    ? [heading, design, element("div", { className: "columns comparison" }, figure, table)]
+    : [];
   const verdict = element("p", { className: "verdict" }, comparison.verdict);
-  byId("comparisons").append(element("div", { className: "card part", id }, controls, verdict, ...comparison.cautions.map(caution), ...evidence));
+  byId("comparisons").append(
+    element("div", { className: "card part", id }, controls, verdict, ...comparison.cautions.map(caution), ...evidence),
+  );
   if (!parts.length) return;
 
   /** The rows to show, what they are, and what to say if there are none. */
   function chosenRows(part, text) {
     const [alike, gene] = [parts.filter(({ contrast }) => contrast === part.contrast), geneNamed(text)];
     if (isOfPrograms) {
-      const isAsked = ({ feature }) => featureName(feature).toLowerCase().includes(text.toLowerCase()) || programOf(feature).genes.includes(gene);
+      const isAsked = ({ feature }) =>
+        featureName(feature).toLowerCase().includes(text.toLowerCase()) || programOf(feature).genes.includes(gene);
       const rows = comparison.rows.filter((row) => row.contrast === part.contrast && isAsked(row));
-      return { rows, subject: `Programs ${text && `with ${text} `}in ${part.contrast}`, empty: "No such program was tested." };
+      return {
+        rows,
+        subject: `Programs ${text && `with ${text} `}in ${part.contrast}`,
+        empty: "No such program was tested.",
+      };
     }
     if (!text) {
       const empty = part.reason ? `Not tested: ${part.reason}.` : "Nothing could be tested here.";
-      return { rows: comparison.rows.filter((row) => row.part === state[id]), subject: `${title.split(" by ")[0]}: ${part.name}`, empty };
+      return {
+        rows: comparison.rows.filter((row) => row.part === state[id]),
+        subject: `${title.split(" by ")[0]}: ${part.name}`,
+        empty,
+      };
     }
     const rows = gene < 0 ? [] : alike.map((own) => rowIn(comparison, own, gene));
     const empty = noSuchGene(text, (other) => choose({ [filter]: data.genes[other] }));
@@ -200,22 +273,41 @@ function addComparison(comparison) {
     const [part, text] = [parts[state[id]], state[filter].trim()];
     const [{ rows, subject, empty }, isEverywhere] = [chosenRows(part, text), isOfPrograms || text !== ""];
     heading.textContent = subject;
-    refill(design, ...(isEverywhere ? [] : [...part.lanes.map((_, lane) => describeLane(part, lane)), part.test && unsure(`${part.test} test`)]));
+    refill(
+      design,
+      ...(isEverywhere
+        ? []
+        : [...part.lanes.map((_, lane) => describeLane(part, lane)), part.test && unsure(`${part.test} test`)]),
+    );
     const within = scopeOf(part.cell_type);
     const columns = [
       ...kind.columns(part.sides, isEverywhere, part),
-      { title: "Direction", value: direction, show: (row) => (isSignificant(row) ? direction(row) : unsure(direction(row))) },
+      {
+        title: "Direction",
+        value: direction,
+        show: (row) => (isSignificant(row) ? direction(row) : unsure(direction(row))),
+      },
       isEverywhere && { title: "Replicates", value: (row) => row.sizes.join(" and "), help: part.lanes.join(" and ") },
-      { ...qColumn, show: (row) => (row.absence ? Object.assign(unsure(row.absence), { title: row.reason }) : qValue(row.q_value)) },
+      {
+        ...qColumn,
+        show: (row) => (row.absence ? Object.assign(unsure(row.absence), { title: row.reason }) : qValue(row.q_value)),
+      },
       kind.genesOf && pairColumn(kind.genesOf, { within }),
     ];
     const onRow = kind.genesOf && ((row) => showPair(kind.genesOf(row), { within }));
-    const options = { pageSize: (isEverywhere && !isOfPrograms ? 2 : 1) * ROWS_PER_PAGE, resetBy: [id, filter], subject, empty, onRow };
+    const options = {
+      pageSize: (isEverywhere && !isOfPrograms ? 2 : 1) * ROWS_PER_PAGE,
+      resetBy: [id, filter],
+      subject,
+      empty,
+      onRow,
+    };
     new Table(id, table, columns, options).setRows(rows);
     const charted = kind.charted(rows, isEverywhere);
     figure.hidden = !charted.length;
     const dotsNote = charted.some((row) => row.values) ? "A dot is a replicate, and a bar its group. " : "";
     keyElement.textContent = key.note = `${dotsNote}* q ≤ ${data.fdr}; n.s.: not significant.`;
-    if (charted.length) groupChart(chart, charted, part.lanes, { ...kind, label: (row) => kind.label(row, isEverywhere) });
+    if (charted.length)
+      groupChart(chart, charted, part.lanes, { ...kind, label: (row) => kind.label(row, isEverywhere) });
   });
 }

@@ -5,7 +5,9 @@ const NO_NETWORK = { fitted: [], edges: { gene_1: [] }, partners: null, n_left_o
 const networks = scopes.map((cell_type) => {
   const stored = data.networks.find((own) => own.cell_type === cell_type) ?? NO_NETWORK;
   const programs = data.programs.filter((program) => program.cell_type === cell_type);
-  const members = programs.flatMap((program) => program.genes.map((gene, place) => [gene, program, Math.abs(program.weights[place])]));
+  const members = programs.flatMap((program) =>
+    program.genes.map((gene, place) => [gene, program, Math.abs(program.weights[place])]),
+  );
   return {
     ...stored,
     cell_type,
@@ -29,7 +31,8 @@ const passes = (edge) =>
 const keptEdges = () => network().edges.filter(passes);
 const qLevel = (q) => String(q < 0.001 ? q.toExponential() : q);
 
-const filterTexts = () => [`q ≤ ${qLevel(state.fdr)}`, state.size && `size ≥ ${state.size}`, state.direct && "direct only"].filter(Boolean);
+const filterTexts = () =>
+  [`q ≤ ${qLevel(state.fdr)}`, state.size && `size ≥ ${state.size}`, state.direct && "direct only"].filter(Boolean);
 
 /** A sentence if the page lacks some of the network's edges up to this q-value. */
 function cutNote(fdr = state.fdr, { n_left_out, first_q_left_out, edges } = network()) {
@@ -41,7 +44,9 @@ function cutNote(fdr = state.fdr, { n_left_out, first_q_left_out, edges } = netw
 function shownGene() {
   const strongest = network().edges.find((edge) => edge.q_value <= data.fdr);
   const marker = (data.domains ?? data.cell_types)?.markers[0]?.[0];
-  return state.gene ?? network().programs[0]?.genes[0] ?? strongest?.gene_1 ?? [...network().fitted][0] ?? marker?.gene ?? 0;
+  return (
+    state.gene ?? network().programs[0]?.genes[0] ?? strongest?.gene_1 ?? [...network().fitted][0] ?? marker?.gene ?? 0
+  );
 }
 
 function countEnds(edges) {
@@ -55,7 +60,8 @@ function setUpFilters() {
     select.append(...FDR_LEVELS.map((q) => option(qLevel(q), q)));
   }
   const largest = Math.max(0.005, ...networks.flatMap(({ edges }) => edges.slice(0, 1).map(sizeOf)));
-  for (const slider of document.querySelectorAll("input[data-filter=size]")) slider.max = Math.floor(200 * largest) / 200;
+  for (const slider of document.querySelectorAll("input[data-filter=size]"))
+    slider.max = Math.floor(200 * largest) / 200;
 }
 
 /** Why a gene has no edge in the chosen network, whatever the filters. */
@@ -73,7 +79,8 @@ function whyNotFitted(gene) {
 /** What to say when these edges all fail the filters, or there are none. */
 function whyNoEdge(edges, subject) {
   if (!network().fitted.size) return whyNotFitted();
-  if (edges.length) return `No edge${subject} passes the filters. Looser ones would let ${whole(edges.length)} through.`;
+  if (edges.length)
+    return `No edge${subject} passes the filters. Looser ones would let ${whole(edges.length)} through.`;
   if (network().n_left_out) return `No edge${subject}${inCellType()} is listed. ${cutNote(1)}`;
   return `There is no edge${subject}${inCellType()}, even at q ≤ ${qLevel(FDR_LEVELS[0])}.`;
 }
@@ -90,7 +97,9 @@ function askForEdges(text) {
   const wrong = names.find((name) => !fitted.has(geneNamed(name)));
   if (wrong === undefined) {
     const isAsked = (edge) =>
-      genes.length > 1 ? endsOf(edge).every((gene) => genes.includes(gene)) : genes.every((gene) => touches(edge, gene));
+      genes.length > 1
+        ? endsOf(edge).every((gene) => genes.includes(gene))
+        : genes.every((gene) => touches(edge, gene));
     const [asked, subject] = [edges.filter(isAsked), ["", " of", " between"][genes.length] ?? " among"];
     const list = genes.length === 2 ? genes.map((gene) => data.genes[gene]).join(" and ") : geneNames(genes);
     return { asked, reason: [whyNoEdge(asked, `${subject} ${list}`.trimEnd()), ...maps] };
@@ -101,7 +110,9 @@ function askForEdges(text) {
     link(() => choose({ edges: replace(other) }), data.genes[other]),
   );
   const reason = [
-    ...(gene < 0 ? [`No gene is named ${wrong}.`] : [whyNotFitted(gene), ...(maps.length ? maps : [" ", link(() => showGene(gene), "See its map.")])]),
+    ...(gene < 0
+      ? [`No gene is named ${wrong}.`]
+      : [whyNotFitted(gene), ...(maps.length ? maps : [" ", link(() => showGene(gene), "See its map.")])]),
     ...(closest.length ? [` The closest names${gene < 0 ? "" : " in the network"}: `, ...withCommas(closest)] : []),
   ];
   return { asked: [], reason };
@@ -117,8 +128,16 @@ function setUpEdgeTable() {
       (value) => decimal(value, 3),
     );
   const columns = [
-    geneColumn("Gene 1", (edge) => edge.gene_1, () => state.within),
-    geneColumn("Gene 2", (edge) => edge.gene_2, () => state.within),
+    geneColumn(
+      "Gene 1",
+      (edge) => edge.gene_1,
+      () => state.within,
+    ),
+    geneColumn(
+      "Gene 2",
+      (edge) => edge.gene_2,
+      () => state.within,
+    ),
     number("Partial correlation", "partial_correlation"),
     number("Lower 95%", "lower"),
     number("Upper 95%", "upper"),

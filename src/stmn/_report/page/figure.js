@@ -66,7 +66,11 @@ class ZoomFigure {
     const tools = [
       plainButton("+", () => this.zoomBy(2), "Zoom in. Or drag to zoom, and drag with Shift to move."),
       plainButton("−", () => this.zoomBy(0.5), "Zoom out. Or double-click for the whole view."),
-      saveButton(() => ({ figure: this.wholeFigure(PICTURE_SCALE), title: this.pictureTitle(), key: this.pictureKey() })),
+      saveButton(() => ({
+        figure: this.wholeFigure(PICTURE_SCALE),
+        title: this.pictureTitle(),
+        key: this.pictureKey(),
+      })),
     ];
     div.after(underFigure(this.keyElement, ...tools));
     new ResizeObserver(this.redraw).observe(div);
@@ -78,7 +82,9 @@ class ZoomFigure {
   get view() {
     const [zoom, ...anchor] = state[this.field].split("_").map(Number);
     const point = zoom >= 1 && this.width && [zoom, ...anchor].every(Number.isFinite) && this.pointOf(anchor);
-    return point && Number.isFinite(point.x + point.y) ? { x: point.x / this.width, y: point.y / this.height, zoom } : WHOLE_VIEW;
+    return point && Number.isFinite(point.x + point.y)
+      ? { x: point.x / this.width, y: point.y / this.height, zoom }
+      : WHOLE_VIEW;
   }
 
   setView({ x, y, zoom }) {
@@ -150,7 +156,9 @@ class ZoomFigure {
       if (!Object.keys(change).some((key) => key.includes("axis"))) return;
       const [[left, right], [bottom, top]] = [this.div.layout.xaxis.range, this.div.layout.yaxis.range];
       const zoom = this.width / (right - left);
-      this.setView(zoom > 1.001 ? { x: (left + right) / 2 / this.width, y: (top + bottom) / 2 / this.height, zoom } : WHOLE_VIEW);
+      this.setView(
+        zoom > 1.001 ? { x: (left + right) / 2 / this.width, y: (top + bottom) / 2 / this.height, zoom } : WHOLE_VIEW,
+      );
     });
     this.div.on("plotly_selected", (event) => event?.lassoPoints && this.onLasso?.(event.lassoPoints));
   }

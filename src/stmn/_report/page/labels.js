@@ -18,7 +18,9 @@ function setUpLabels({ names, colors, counts, codes, markers }, { id, field, tit
   const UNLABELLED = "#d9d9d9";
   const [list, markerPanel] = [byId(`${id}-list`), byId(`${id}-markers`)];
   const toggle = (label) => choose({ [field]: label === state[field] ? null : label });
-  const map = new TissueMap(byId(`${id}-map`), { onClick: (cell) => codes[cell] < names.length && toggle(codes[cell]) });
+  const map = new TissueMap(byId(`${id}-map`), {
+    onClick: (cell) => codes[cell] < names.length && toggle(codes[cell]),
+  });
 
   const shares = names.map(() => element("span", { className: "share" }));
   const buttons = names.map((name, label) =>
@@ -50,9 +52,16 @@ function setUpLabels({ names, colors, counts, codes, markers }, { id, field, tit
       `${id}-markers`,
       element("div"),
       [
-        geneColumn("Gene", (row) => row.gene, () => within),
+        geneColumn(
+          "Gene",
+          (row) => row.gene,
+          () => within,
+        ),
         numberColumn("Effect", (row) => row.effect, decimal, "The difference of the means, in standard deviations"),
-        { title: "", show: ({ effect }) => intervalBar(effect, 0, effect, 0, Math.max(...rows.map((row) => row.effect))) },
+        {
+          title: "",
+          show: ({ effect }) => intervalBar(effect, 0, effect, 0, Math.max(...rows.map((row) => row.effect))),
+        },
         numberColumn("Inside", (row) => row.inside, percent, "The share of these cells in which it was detected"),
         numberColumn("Outside", (row) => row.outside, percent, "The share of the other cells in which it was detected"),
         ...columns,
@@ -79,7 +88,10 @@ function setUpLabels({ names, colors, counts, codes, markers }, { id, field, tit
       .map((label, place) => ({ label, color: shown[place], listedBeside: true }))
       .filter(({ color }) => color);
     const note = element("span", {}, "Drag to zoom, and double-click for the whole tissue.");
-    map.show(chosen === null ? title : nameOf(names[chosen]), { colorOf: (cell) => shown[codes[cell]], key: { entries } });
+    map.show(chosen === null ? title : nameOf(names[chosen]), {
+      colorOf: (cell) => shown[codes[cell]],
+      key: { entries },
+    });
     map.keyElement.append(note);
   }
 
@@ -90,11 +102,17 @@ function setUpLabels({ names, colors, counts, codes, markers }, { id, field, tit
 }
 
 function setUpDomains(domains) {
-  const { map, drawMap } = setUpLabels(domains, { id: "domain", field: "domain", title: "Domains", nameOf: domainName });
+  const { map, drawMap } = setUpLabels(domains, {
+    id: "domain",
+    field: "domain",
+    title: "Domains",
+    nameOf: domainName,
+  });
   setUpMarking(map, drawMap);
 
   const entries = domains.names.map((name, domain) => ({ label: domainName(name), color: domains.colors[domain] }));
-  if (byId("composition")) setUpBars(byId("composition"), "Domains in each sample", samples.map(sampleLabel), entries, domains.counts);
+  if (byId("composition"))
+    setUpBars(byId("composition"), "Domains in each sample", samples.map(sampleLabel), entries, domains.counts);
 }
 
 /** A bar for each of the `labels`, divided among the `entries` by its row of `amounts`. It is drawn when it is unfolded. */

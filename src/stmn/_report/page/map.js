@@ -10,8 +10,14 @@ function placeOfCell(cell, isTypeFirst) {
     const certainty = confidence ? ` (confidence ${confidence[cell]}%)` : "";
     return codes[cell] < names.length ? nameOf(names[codes[cell]]) + certainty : missing;
   };
-  const [domain, type] = [describe(data.domains, domainName, "No domain"), describe(data.cell_types, typeName, "No type")];
-  return [...(isTypeFirst ? [type, domain] : [domain, type]), samples.length > 1 && sampleLabel(samples[sampleOfCell[cell]])];
+  const [domain, type] = [
+    describe(data.domains, domainName, "No domain"),
+    describe(data.cell_types, typeName, "No type"),
+  ];
+  return [
+    ...(isTypeFirst ? [type, domain] : [domain, type]),
+    samples.length > 1 && sampleLabel(samples[sampleOfCell[cell]]),
+  ];
 }
 
 /** The largest of 1, 2 and 5 times a power of ten that is at most `length`. */
@@ -25,7 +31,14 @@ class TissueMap extends ZoomFigure {
   constructor(div, { onClick = null, field, resetBy = [] } = {}) {
     super(div, { field, resetBy: ["sample", "tilt", "turn", ...resetBy] });
     const opacityField = `${div.id}-opacity`;
-    Object.assign(this, { onClick, opacityField, canvas: element("canvas"), tiles: [], colorOf: () => PALE, textOf: null });
+    Object.assign(this, {
+      onClick,
+      opacityField,
+      canvas: element("canvas"),
+      tiles: [],
+      colorOf: () => PALE,
+      textOf: null,
+    });
     addField(opacityField, numberField(0.85, 0, 1));
     watch(["sample", "tilt", "turn"], () => this.width && this.arrange());
     watch(["sample", "tilt", "turn", "cut", opacityField], this.redraw);
@@ -66,7 +79,13 @@ class TissueMap extends ZoomFigure {
     const { left, right, top, bottom } = this.bounds;
     Object.assign(this.canvas, { width: density * this.width, height: density * this.height });
     if (density !== PICTURE_SCALE) this.pixelsPerUnit = this.canvas.width / (right - left);
-    paint(this.canvas, this.tiles, this.colorOf, { left, top, zoom: this.canvas.width / (right - left) }, { opacity: state[this.opacityField] });
+    paint(
+      this.canvas,
+      this.tiles,
+      this.colorOf,
+      { left, top, zoom: this.canvas.width / (right - left) },
+      { opacity: state[this.opacityField] },
+    );
     const box = { x: left, y: top, sizex: right - left, sizey: bottom - top };
     const image = { source: this.canvas.toDataURL(), xref: "x", yref: "y", sizing: "stretch", layer: "below", ...box };
     const bars = this.tiles.map((tile) => this.scaleBar(tile)).filter(Boolean);

@@ -56,12 +56,17 @@ function setUpMarking(map, drawDomains) {
   const { colors, codes, confidence, ids, guide } = data.domains; // an id is null if it had no room in the page
   const [panel, toggle, list] = [byId("marking"), byId("mark"), byId("marks")];
   const guided = () => range(nCells).filter((cell) => ids[cell] !== null && guide.codes[cell] < guide.names.length);
-  const marks = keptMarks.read(ids) ?? (guide ? marksOf(guided().map((cell) => [cell, guide.names[guide.codes[cell]]])) : []);
+  const marks =
+    keptMarks.read(ids) ?? (guide ? marksOf(guided().map((cell) => [cell, guide.names[guide.codes[cell]]])) : []);
   const regionNames = () => [...new Set(marks.map(({ name }) => name))];
   const colorOfRegion = (name) => data.palette[regionNames().indexOf(name) % data.palette.length];
   /** A cell that was drawn round twice belongs to the smaller mark, so that one region may lie inside another. */
   const markOfCells = () =>
-    new Map(marks.toSorted((a, b) => b.cells.length - a.cells.length).flatMap((mark) => mark.cells.map((cell) => [cell, mark])));
+    new Map(
+      marks
+        .toSorted((a, b) => b.cells.length - a.cells.length)
+        .flatMap((mark) => mark.cells.map((cell) => [cell, mark])),
+    );
   const namedCells = () => new Map([...markOfCells()].map(([cell, { name }]) => [cell, name]));
 
   async function load(file) {
@@ -140,7 +145,10 @@ function setUpMarking(map, drawDomains) {
     map.show("Marked regions", {
       colorOf: (cell) => colorOfName.get(named.get(cell)) ?? behind(cell),
       textOf: (cell) => named.has(cell) && `Marked as ${named.get(cell)}`,
-      key: { entries, ramp: showsDoubt && { colors: greys, low: "0%", high: "100%", unit: "confidence in the domain" } },
+      key: {
+        entries,
+        ramp: showsDoubt && { colors: greys, low: "0%", high: "100%", unit: "confidence in the domain" },
+      },
     });
   }
 
@@ -163,7 +171,8 @@ function setUpMarking(map, drawDomains) {
   byId("show-doubt")?.addEventListener("input", drawMap);
   byId("guide-name").textContent = fileName("guide", "csv");
   byId("load-guide").onclick = () => byId("guide-file").click();
-  byId("guide-file").onchange = ({ target }) => target.files.length && load(target.files[0]).then(() => (target.value = ""));
+  byId("guide-file").onchange = ({ target }) =>
+    target.files.length && load(target.files[0]).then(() => (target.value = ""));
   byId("download-guide").onclick = () => {
     const sampleOf = (cell) => (samples.length > 1 ? [samples[sampleOfCell[cell]].name] : []);
     const rows = [...namedCells()].map(([cell, name]) => [ids[cell], name, ...sampleOf(cell)]);

@@ -18,7 +18,8 @@ const geneLink = (gene, options) =>
 
 const showProgram = (program) => choose({ program: data.programs.indexOf(program) }, { part: "programs" });
 const programLink = (program) => link(() => showProgram(program), program.name);
-const featureLink = (feature, options) => (programOf(feature) ? programLink(programOf(feature)) : geneLink(feature, options));
+const featureLink = (feature, options) =>
+  programOf(feature) ? programLink(programOf(feature)) : geneLink(feature, options);
 
 /** The gene of this name, in any case if none is spelt just so, or -1. */
 function geneNamed(name) {

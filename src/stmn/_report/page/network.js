@@ -2,7 +2,10 @@
 
 const NAME_ABOVE_DOT = 6; // pixels by which a gene's dot lies below the middle of the box that it shares with its name
 const textRuler = Object.assign(element("canvas").getContext("2d"), { font: `11px ${FONT_FAMILY}` });
-const boxOfGene = (gene) => ({ reachX: Math.max(textRuler.measureText(data.genes[gene]).width / 2 + 3, 12), reachY: 15 });
+const boxOfGene = (gene) => ({
+  reachX: Math.max(textRuler.measureText(data.genes[gene]).width / 2 + 3, 12),
+  reachY: 15,
+});
 
 /** The strongest of the kept edges, for as long as the picture has room for their genes and names. */
 function overviewGraph(kept, width, height) {
@@ -137,7 +140,8 @@ class NetworkFigure extends ZoomFigure {
     const [name, { edges, nOwn, nAmong }] = [data.genes[gene], this.graph];
     const counted = (n, of, noun) => (n < of ? `The ${whole(n)} strongest of ${plural(of, noun)}` : plural(of, noun));
     const among = nAmong ? `, and ${counted(edges.length - nOwn, nAmong, "edge").toLowerCase()} among these` : "";
-    const count = center === null ? counted(edges.length, kept.length, "edge") : counted(nOwn, nPartners, "partner") + among;
+    const count =
+      center === null ? counted(edges.length, kept.length, "edge") : counted(nOwn, nPartners, "partner") + among;
     const without = isMissing && center === null ? `, without ${name}` : "";
     const note = `${count} (${filterTexts().join(", ")})${without}. ${cutNote()}`;
     const title = center === null ? "Gene network" : `Partners of ${name}`;

@@ -6,20 +6,27 @@ const showPair = ([gene1, gene2], changes = {}) => choose({ gene1, gene2, ...cha
 /** A button for those who do not click the row. */
 const pairColumn = (genesOf, changes) => ({
   title: "",
-  show: (row) => Object.assign(link(() => showPair(genesOf(row), changes), "Maps"), { title: pairName(genesOf(row)) }),
+  show: (row) =>
+    Object.assign(
+      link(() => showPair(genesOf(row), changes), "Maps"),
+      { title: pairName(genesOf(row)) },
+    ),
 });
 
 function describePair([first, second]) {
   const { edges, fitted } = network();
   const edge = edges.find((own) => touches(own, first) && touches(own, second));
-  const partner = coexpressedWith(first).find((row) => row.partner === second) ?? coexpressedWith(second).find((row) => row.partner === first);
+  const partner =
+    coexpressedWith(first).find((row) => row.partner === second) ??
+    coexpressedWith(second).find((row) => row.partner === first);
   const unfitted = [first, second].find((gene) => !fitted.has(gene));
   const qText = ({ q_value }) => `q ${q_value <= 1e-99 ? "" : "= "}${qValue(q_value)}`;
   const sentences = [];
   if (edge) {
     const [size, lower, upper] = [edge.partial_correlation, edge.lower, edge.upper].map((r) => decimal(r, 3));
     const relation = edge.partial_correlation > 0 ? "they rise and fall together" : "one falls as the other rises";
-    const lead = edge.q_value <= data.fdr ? `Beyond space and the other genes, ${relation}` : "The edge is not significant";
+    const lead =
+      edge.q_value <= data.fdr ? `Beyond space and the other genes, ${relation}` : "The edge is not significant";
     sentences.push(
       `${lead}: partial correlation ${size} (95% interval ${lower} to ${upper}, ${qText(edge)}).`,
       edge.direct === 0 && "It may be a path through a third gene that is counted poorly.",
@@ -29,7 +36,10 @@ function describePair([first, second]) {
     sentences.push(unfitted === undefined ? whyNoEdge([], " between them") : whyNotFitted(unfitted));
   }
   const correlation = edge ? decimal(edge.unshrunken_correlation, 3) : partner && decimal(partner.correlation);
-  if (correlation) sentences.push(`With space alone taken out, their correlation is ${correlation}${partner ? ` (${qText(partner)})` : ""}.`);
+  if (correlation)
+    sentences.push(
+      `With space alone taken out, their correlation is ${correlation}${partner ? ` (${qText(partner)})` : ""}.`,
+    );
   return sentences.filter(Boolean).join(" ");
 }
 
@@ -69,7 +79,9 @@ function drawRelation(div, genes, maps) {
 
 function setUpPair() {
   const [dialog, relation] = [byId("pair"), byId("pair-relation")];
-  const maps = [1, 2].map((side) => new TissueMap(byId(`pair-map-${side}`), { field: "pair-zoom", resetBy: ["gene1", "gene2"] }));
+  const maps = [1, 2].map(
+    (side) => new TissueMap(byId(`pair-map-${side}`), { field: "pair-zoom", resetBy: ["gene1", "gene2"] }),
+  );
   const genes = () => [state.gene1, state.gene2];
   const key = { note: "As measured, with space and other genes left in." };
   const save = saveButton(() => ({ figure: relation, title: pairName(genes()) + inCellType(), key }));

@@ -24,7 +24,12 @@ function networkPartners(gene) {
     pairColumn(pairOf),
   ];
   const onRow = (edge) => showPair(pairOf(edge));
-  const options = { pageSize: 100, resetBy: ["gene", ...FILTERS], empty: whyNoEdge(all, ` of ${data.genes[gene]}`), onRow };
+  const options = {
+    pageSize: 100,
+    resetBy: ["gene", ...FILTERS],
+    empty: whyNoEdge(all, ` of ${data.genes[gene]}`),
+    onRow,
+  };
   return [
     element("h4", {}, `${plural(own.length, "edge")} in the network${inCellType()}`),
     own.length && cutNote() && smallPrint(cutNote()),

@@ -11,7 +11,8 @@ function keyElements({ entries = [], ramp, note }) {
     dash
       ? element("i", { className: "line", style: { borderTop: `2px ${dash.length ? "dotted" : "solid"} ${color}` } })
       : swatch(color);
-  const bar = ramp && element("i", { className: "ramp", style: { background: `linear-gradient(90deg, ${ramp.colors})` } });
+  const bar =
+    ramp && element("i", { className: "ramp", style: { background: `linear-gradient(90deg, ${ramp.colors})` } });
   return [
     ...(ramp ? [[ramp.low, bar, ramp.high], [ramp.unit]] : []),
     ...entries.filter((entry) => !entry.listedBeside).map((entry) => [mark(entry), entry.label]),

@@ -3,13 +3,21 @@
 const supportText = ({ support }) => support && `${support.filter(([, has]) => has).length} of ${support.length}`;
 
 function programButton(program, number) {
-  const size = [plural(program.genes.length, "gene"), program.support?.length > 1 && `in ${supportText(program)}`].filter(Boolean);
+  const size = [
+    plural(program.genes.length, "gene"),
+    program.support?.length > 1 && `in ${supportText(program)}`,
+  ].filter(Boolean);
   return element(
     "button",
     { className: "program", onclick: () => choose({ program: number }) },
     element("canvas", { width: 192, height: 128 }),
     element("span", {}, geneNames(program.genes.slice(0, 3))),
-    element("span", { className: "small" }, size.join(", "), program.caution && element("span", { className: "warning" }, "caution")),
+    element(
+      "span",
+      { className: "small" },
+      size.join(", "),
+      program.caution && element("span", { className: "warning" }, "caution"),
+    ),
   );
 }
 
@@ -26,7 +34,12 @@ function programGenes(program) {
   const save = link(() => downloadCsv([["Gene", "Weight"], ...rows], fileName(program.name, "csv")), "Download CSV");
   const key = `The strongest come first.${program.weights.some((weight) => weight < 0) ? " ↓ falls as the score rises." : ""} `;
   const more = rest.length && element("details", {}, element("summary", {}, `${whole(rest.length)} more`), ...rest);
-  return factList(plural(program.genes.length, "gene"), [], element("div", { id: "program-genes" }, ...links, more), smallPrint(key, save));
+  return factList(
+    plural(program.genes.length, "gene"),
+    [],
+    element("div", { id: "program-genes" }, ...links, more),
+    smallPrint(key, save),
+  );
 }
 
 /** How far a program can be trusted. */
@@ -35,10 +48,17 @@ function programEvidence({ support, q_value, spatial_share, match, carried_by })
   const facts = [
     match && ["Resembles", `${match.name} (q ${qValue(match.q_value)})`],
     carried_by && ["Carried by", carried_by],
-    support?.length > 1 && ["Found in", `${supportText({ support })} replicates`, named(true).length && `: ${firstFew(named(true), 12)}`],
+    support?.length > 1 && [
+      "Found in",
+      `${supportText({ support })} replicates`,
+      named(true).length && `: ${firstFew(named(true), 12)}`,
+    ],
     support?.length > 1 && named(false).length && [unsure("Not in"), unsure(firstFew(named(false), 12))],
     support?.length === 1 && ["Found in", "the one replicate, so it may not hold in another"],
-    Number.isFinite(spatial_share) && ["Spatial", `${percent(spatial_share)} of its variation is shared with nearby cells`],
+    Number.isFinite(spatial_share) && [
+      "Spatial",
+      `${percent(spatial_share)} of its variation is shared with nearby cells`,
+    ],
     Number.isFinite(q_value) && ["q-value", qValue(q_value)],
   ].filter(Boolean);
   return facts.length && factList("Evidence", facts);
@@ -54,14 +74,21 @@ function setUpPrograms() {
   }
 
   // There may be hundreds, so each is painted when it comes into sight.
-  const painter = new IntersectionObserver((entries) => {
-    for (const { target } of entries.filter((entry) => entry.isIntersecting)) {
-      const [canvas, { colorOf }] = [target.firstChild, programMap(data.programs[buttons.indexOf(target)], state.centered)];
-      const tiles = arrangeSamples(canvas.width, canvas.height, { isBare: true });
-      if (colorOf) paint(canvas, tiles, colorOf, { left: 0, top: 0, zoom: 1 }, { mostCells: 15_000, hasImages: false });
-      painter.unobserve(target);
-    }
-  }, { root: list, rootMargin: "300px" });
+  const painter = new IntersectionObserver(
+    (entries) => {
+      for (const { target } of entries.filter((entry) => entry.isIntersecting)) {
+        const [canvas, { colorOf }] = [
+          target.firstChild,
+          programMap(data.programs[buttons.indexOf(target)], state.centered),
+        ];
+        const tiles = arrangeSamples(canvas.width, canvas.height, { isBare: true });
+        if (colorOf)
+          paint(canvas, tiles, colorOf, { left: 0, top: 0, zoom: 1 }, { mostCells: 15_000, hasImages: false });
+        painter.unobserve(target);
+      }
+    },
+    { root: list, rootMargin: "300px" },
+  );
   follow(["sample", "tilt", "turn", "cut", "centered"], () => buttons.forEach((button) => painter.observe(button)));
 
   follow(["program", "centered"], () => {
@@ -70,7 +97,13 @@ function setUpPrograms() {
     byId("program-name").textContent = program.name;
     map.show(program.name, programMap(program, state.centered));
     const changes = whatChanges(data.genes.length + state.program, program.cell_type);
-    refill(panel, caution(program.caution && `Caution: ${program.caution}.`), programGenes(program), programEvidence(program), ...changes);
+    refill(
+      panel,
+      caution(program.caution && `Caution: ${program.caution}.`),
+      programGenes(program),
+      programEvidence(program),
+      ...changes,
+    );
     panel.scrollTop = 0;
   });
 }

@@ -4,7 +4,9 @@
 const FDR_LEVELS = [...new Set([0.2, 0.1, 0.05, 0.01, 0.001, 1e-6, 1e-12, data.fdr])].sort((a, b) => b - a);
 
 /** The sets of cells in which a gene can be seen: null for all, and then each type. */
-const scopes = [...new Set([null, ...(data.cell_types?.names ?? []), ...data.networks.map(({ cell_type }) => cell_type)])];
+const scopes = [
+  ...new Set([null, ...(data.cell_types?.names ?? []), ...data.networks.map(({ cell_type }) => cell_type)]),
+];
 const ALL_CELLS = 0;
 const scopeOf = (type) => Math.max(scopes.indexOf(type), ALL_CELLS);
 
@@ -34,7 +36,11 @@ const FIELDS = {
     0,
   ),
   // Without conditions, what sets a whole sample apart would only hide the pattern within it.
-  centered: numberField(Number(data.program_noun === "program" && data.tissue.samples.length > 1 && !data.comparisons.length), 0, 1),
+  centered: numberField(
+    Number(data.program_noun === "program" && data.tissue.samples.length > 1 && !data.comparisons.length),
+    0,
+    1,
+  ),
   edges: textField(), // the genes by which the table of edges is filtered
   gene1: namedField(data.genes), // the pair that is open
   gene2: namedField(data.genes),

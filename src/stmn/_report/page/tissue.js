@@ -93,7 +93,8 @@ function arrangeSamples(width, height, { isBare = false } = {}) {
 const FADED = isVolume ? "#c8ccd218" : "#eef0f2"; // a volume must be seen through
 
 /** In pixels of the canvas. Small discs leave a pale speckle in place of a colour, so they are widened. */
-const discRadius = (diameter, stride = 1) => Math.max(0.45 * diameter * Math.sqrt(stride), Math.min(0.75 * diameter, 2.5), 0.7);
+const discRadius = (diameter, stride = 1) =>
+  Math.max(0.45 * diameter * Math.sqrt(stride), Math.min(0.75 * diameter, 2.5), 0.7);
 
 /**
  * Paint the tiles. `view` has the tiles' `left` and `top` at the canvas's corner, and the canvas pixels per unit.

@@ -23,7 +23,11 @@ function rampColor(ramp, fraction) {
  * One column of the layers of maps.py, as `TissueMap.show` takes it, or null if it has no map. `placeOf` gives a
  * cell's place among the cells of the layer, or -1 if it is not shown, which needs `isPartial`.
  */
-function valueMap(layers, column, { name, unit, isSigned = false, isPartial = false, placeOf = (cell) => cell, format = decimal }) {
+function valueMap(
+  layers,
+  column,
+  { name, unit, isSigned = false, isPartial = false, placeOf = (cell) => cell, format = decimal },
+) {
   const layer = layers.find(({ columns }) => columns.includes(column));
   if (!layer) return null;
   const row = layer.columns.indexOf(column);
@@ -34,7 +38,9 @@ function valueMap(layers, column, { name, unit, isSigned = false, isPartial = fa
   const digits = clamp(1 - Math.floor(Math.log10(high - low || 1)), 0, 8);
   const ramp = sequentialRamp(isPartial);
   const colors = range(last + 1).map((level) =>
-    isSigned ? rampColor(SCORE_RAMP, 0.5 + valueAt(level) / (2 * Math.max(high, -low) || 1)) : rampColor(ramp, level / last),
+    isSigned
+      ? rampColor(SCORE_RAMP, 0.5 + valueAt(level) / (2 * Math.max(high, -low) || 1))
+      : rampColor(ramp, level / last),
   );
   const averaging = layer.bins ? `, mean of about ${Math.max(Math.round(layer.cells_per_bin), 2)} cells` : "";
   const text = (level) => `${name} ${level === last ? "≥" : "≈"} ${format(valueAt(level), digits)}`;
@@ -74,7 +80,9 @@ function aboutSampleMeans({ levelOf, valueAt, key }, hasCell, isPartial) {
   const CLIPPED_SHARE = 0.02;
   const values = new Float32Array(nCells).fill(NaN);
   for (const { start, end } of samples) {
-    const cells = range(end - start).map((cell) => start + cell).filter((cell) => hasCell[cell]);
+    const cells = range(end - start)
+      .map((cell) => start + cell)
+      .filter((cell) => hasCell[cell]);
     const mean = total(cells.map((cell) => valueAt(levelOf(cell)))) / cells.length;
     for (const cell of cells) values[cell] = valueAt(levelOf(cell)) - mean;
   }
@@ -85,7 +93,10 @@ function aboutSampleMeans({ levelOf, valueAt, key }, hasCell, isPartial) {
   return {
     colorOf: (cell) => (hasCell[cell] ? colors[level(cell)] : null),
     textOf: (cell) => (hasCell[cell] ? `Score ≈ ${decimal(values[cell], 1)}` : null),
-    key: { ...key, ramp: { colors, low: decimal(low, 1), high: decimal(high, 1), unit: `${key.ramp.unit}, less its sample's mean` } },
+    key: {
+      ...key,
+      ramp: { colors, low: decimal(low, 1), high: decimal(high, 1), unit: `${key.ramp.unit}, less its sample's mean` },
+    },
   };
 }
 
