@@ -288,4 +288,5 @@ def _networks(data: dict[str, Any]) -> Finding:
     if data["cell_types"] and edges[0]["cell_type"] is None:
         end += " In all cells together, many edges only join markers of one type."
     address = _address("network", gene=data["genes"][edges[0]["gene_1"]], within=edges[0]["cell_type"])
-    return Finding("Gene network", address, ["Among the strongest edges: ", *_listed(links), end])
+    subject = "Gene network" if edges[0]["cell_type"] is None else "Within cell types"
+    return Finding(subject, address, ["Among the strongest edges: ", *_listed(links), end])
