@@ -130,8 +130,8 @@ def _domain_methods(params: Mapping[str, Any]) -> str:
     how += " and relative to each group's own mean" if params.get("centered") else ""
     how += f", guided by the cells marked in '{params['guide']}'" if params.get("guide") else ""
     return (
-        f"The tissue was divided into {count(params['n_domains'], 'spatial domain')} {how}. Marker genes were ranked by "
-        "the standardised difference of their mean (Cohen's d) between a domain and all other cells."
+        f"The tissue was divided into {count(params['n_domains'], 'spatial domain')} {how}. Marker genes were "
+        "ranked by the standardised difference of their mean (Cohen's d) between a domain and all other cells."
     )
 
 

@@ -294,7 +294,7 @@ def test_comparisons_show_their_replicates_and_the_page_and_the_focus_stay(open_
 
 def test_the_findings_lead_to_the_types_and_their_networks(open_page, typed, typed_report):
     page = open_page(typed_report)
-    page.click("#findings >> text=Gene network")
+    page.click("#findings >> text=Within cell types")
     expect(page.locator("#partner-name")).to_have_text(re.compile(" in (<u>T</u> & B|other|rare)"))
     page.locator(".label.type").first.click()
     expect(page.locator("#type-markers")).to_contain_text("of its molecules are not its own, most from ")
