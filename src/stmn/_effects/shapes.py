@@ -59,10 +59,12 @@ class Shapes(NamedTuple):
     @classmethod
     def anywhere(cls, values: np.ndarray) -> Shapes:
         """A nearly straight line, and steps and peaks all along the axis at scales that halve from a quarter of it."""
-        counts, knots = 2 ** np.arange(1, _NUMERIC_SCALES) + 1, np.linspace(0, 1, _NUMERIC_KNOTS)
+        counts, (low, high) = 2 ** np.arange(1, _NUMERIC_SCALES) + 1, ends(values)
         centers = np.concatenate([[0.5], *(np.linspace(0, 1, count + 2)[1:-1] for count in counts)])
         scales = np.append(1, np.repeat(0.5 / (counts - 1), counts))
-        quantiles = np.quantile(np.unique(values.clip(*ends(values))), knots)
+        shares = np.quantile((values.clip(low, high) - low) / (high - low), np.linspace(0, 1, _NUMERIC_KNOTS))
+        quantiles = low + (high - low) * np.unique(shares.round(12))  # values that tie, to within rounding, are one
+        knots = np.linspace(0, 1, len(quantiles))
         return cls(np.tile(centers, 2), np.tile(scales, 2), np.repeat([False, True], len(scales)), knots, quantiles)
 
     def subset(self, chosen: np.ndarray) -> Shapes:

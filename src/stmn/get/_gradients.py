@@ -75,9 +75,9 @@ def gradients(
     `cell_type`, `gene`
         The type, or `"all"`, and its gene.
     `effect`
-        The log2 fold change from the low end of the axis to the high end, or from the foot of a peak or dip to its
-        tip. Beyond about 3 it is rough. A program's is in standard deviations, and values that are not counts keep
-        their unit.
+        The log2 fold change across a rise or fall, or from the foot of a peak or dip to its tip. A slow drift on
+        either side may not be counted, and beyond about 3 it is rough. A program's is in standard deviations, and
+        values that are not counts keep their unit.
     `lower`, `upper`
         A 95% interval.
     `shape`

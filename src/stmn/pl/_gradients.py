@@ -110,8 +110,8 @@ def _draw_overview(ax: Axes, curves: pd.DataFrame, tests: pd.DataFrame, kind: st
     values, distances = table.to_numpy(dtype=float), table.columns.to_numpy(dtype=float)
     values = values - values.min(axis=1, keepdims=True)
     values /= np.maximum(values.max(axis=1, keepdims=True), 1e-12)
-    tips = values**4  # the mean place of a curve's top is steadier than its highest bin
-    order = np.argsort(tips @ np.arange(len(distances)) / np.maximum(tips.sum(axis=1), 1e-12), kind="stable")
+    middles = values @ np.arange(len(distances)) / np.maximum(values.sum(axis=1), 1e-12)
+    order = np.lexsort((middles, values.argmax(axis=1)))
     image = ax.imshow(values[order], aspect="auto", cmap="YlOrRd", vmin=0, vmax=1, interpolation="nearest")
     named: list[int] = []
     for place in np.argsort(order):  # the surest first, as far as their names do not collide
@@ -157,6 +157,10 @@ def _draw_curve(ax: Axes, common: pd.DataFrame, by_replicate: pd.DataFrame, row:
     if found.has_border:
         ax.axvline(0, color="black", linewidth=0.8, linestyle=":")
     ax.set(xlabel=literal(found.label + ", negative inside" * found.has_border), ylabel=found.unit)
-    width = f"{row['shape'].capitalize()} over about {float(f'{row.width:.2g}'):,g}"
-    ax.set_title(f"{width}{'; ' * bool(row['caution'])}{row['caution']}\n{effect_text(row)}", fontsize="medium")
+    width = f"{row['shape'].capitalize()} over about {float(f'{row.width:.2g}'):,g}" + " µm" * found.label.endswith(
+        "(µm)"
+    )
+    ax.set_title(f"{width}\n{effect_text(row)}", fontsize="medium")
+    if row["caution"]:
+        ax.set_xlabel(f"{ax.get_xlabel()}\nCaution: {row['caution']}")
     open_frame(ax)
