@@ -17,7 +17,6 @@ from scipy.spatial.distance import cdist
 
 from stmn._effects.slopes import (
     CELLS_PER_TERM,
-    STEADINESS,
     Patches,
     Regression,
     Responses,
@@ -202,4 +201,4 @@ class _SmoothRegression:
             variances += shares * (left / (len(x) - shares + 1e-9) - spreads)
             unsteadiness += shares**2 / (len(x) - shares + 1e-9)
         slopes.variances[:, columns] = np.maximum(slopes.variances[:, columns], variances / self._squares)
-        slopes.degrees[:, columns] = np.minimum(slopes.degrees[:, columns], STEADINESS / unsteadiness)
+        slopes.degrees[:, columns] = np.minimum(slopes.degrees[:, columns], 1 / unsteadiness)

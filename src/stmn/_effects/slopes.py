@@ -21,8 +21,7 @@ from stmn._stats.residuals import project_out
 
 CELLS_PER_TERM = 3
 """A sample with fewer cells for each term of its mean is not tested."""
-STEADINESS = 2
-"""Multiplies degrees of freedom. A variance is the largest of several estimates, and so steadier than any of them."""
+_DEGREES_PER_PATCH = 2  # a variance also draws on single cells, and so is steadier than that from patches alone
 _PATCH_CELLS, _FEWEST_SPLITS = 32, 2
 _FEWEST_DETECTIONS = 10  # in a sample. With fewer, a slope is far from normal.
 _BLOCK_VALUES, _FEWEST_BLOCK_COLUMNS = 1 << 21, 16
@@ -174,7 +173,7 @@ class Regression:
 
         varies = totals > _ROUNDING * np.einsum("cr,cr->r", whitened, whitened)
         is_known = varies & (n_patches > 1.5) & (squares > 1e-6)
-        found = estimates, variances, explained / spreads, STEADINESS * (n_patches - 1)
+        found = estimates, variances, explained / spreads, _DEGREES_PER_PATCH * (n_patches - 1)
         for whole, values, otherwise in zip(slopes, found, (0, np.inf, 0, 0), strict=True):
             whole[:, columns] = np.where(is_known, values, otherwise)
         return spreads

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import asdict, dataclass, replace
 from functools import partial
-from itertools import permutations
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -53,6 +52,7 @@ ALL_CELLS = "all"
 _ENOUGH_DETECTIONS = 300  # however small a share of the cells they are
 _METRIC_GENES, _METRIC_CELLS, _FEWEST_METRIC_CELLS = 100, 5000, 400  # the last is for each sample
 _FEWEST_STRUCTURES = 3
+_MOST_FOREIGN = 0.5  # of a gene's molecules, or it would not be the type's own
 
 
 @doc_params
@@ -325,20 +325,21 @@ def _without_spillover(
 ) -> dict[int, _Measured]:
     """The slopes of the types' own molecules: others dilute a gradient, and bring their own type's."""
     corrected = {number: Slopes(*map(np.copy, found.slopes)) for number, found in measured.items()}
-    for number, source in permutations(measured, 2):
-        genes, columns, theirs = np.intersect1d(
-            populations[number].genes, populations[source].genes, return_indices=True
-        )
-        _, parts, their_parts = np.intersect1d(measured[number].parts, measured[source].parts, return_indices=True)
-        expected = spillover.received[number] * spillover.profiles[:, genes].T
-        shares = expected[:, source] / np.maximum(expected.sum(axis=1), 1e-12)
-        for part, their_part in zip(parts, their_parts, strict=True):
-            other = Slopes(*(values[their_part][:, theirs] for values in measured[source].slopes))
-            subtract_spillover(corrected[number].of_parts(part), columns, other, shares)
+    profiles = spillover.counts / np.maximum(spillover.counts.sum(axis=1, keepdims=True), 1e-9)
     for number, slopes in corrected.items():
-        own_shares = spillover.own_shares[number, populations[number].genes]
-        slopes.estimates[..., : len(own_shares)] /= own_shares
-        slopes.variances[..., : len(own_shares)] /= own_shares**2
+        # From whole types' molecules, as the mixture cannot tell well whose those of a shared gene are.
+        genes = populations[number].genes
+        expected = spillover.received[number, :-1, None] * profiles[:, genes]
+        expected[number] = 0
+        shares = expected / np.maximum(spillover.counts[number, genes], expected.sum(axis=0) / _MOST_FOREIGN)
+        for source in sorted(measured.keys() - {number}):
+            _, columns, theirs = np.intersect1d(genes, populations[source].genes, return_indices=True)
+            _, *parts = np.intersect1d(measured[number].parts, measured[source].parts, return_indices=True)
+            for part, their_part in zip(*parts, strict=True):
+                other = Slopes(*(values[their_part][:, theirs] for values in measured[source].slopes))
+                subtract_spillover(slopes.of_parts(part), columns, other, shares[source, columns])
+        slopes.estimates[..., : len(genes)] /= 1 - shares.sum(axis=0)
+        slopes.variances[..., : len(genes)] /= (1 - shares.sum(axis=0)) ** 2
     return {number: replace(found, slopes=corrected[number]) for number, found in measured.items()}
 
 
