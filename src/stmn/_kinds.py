@@ -123,7 +123,10 @@ def _domain_methods(params: Mapping[str, Any]) -> str:
         if params["method"] == "laplacian"
         else f"by clustering the spatially smoothed scores of {params['n_components']} patterns of genes"
     )
-    how += f", with labels shared across {params['shared_across']}" if params.get("shared_across") else ""
+    shared = params.get("shared_across") or []
+    how += (
+        f", with labels shared across {shared if isinstance(shared, str) else ' and '.join(shared)}" if shared else ""
+    )
     how += f", guided by the cells marked in '{params['guide']}'" if params.get("guide") else ""
     return (
         f"The tissue was divided into {params['n_domains']} spatial domains {how}. Marker genes were ranked by "
@@ -293,8 +296,24 @@ GENE_COMPARISON = Kind(
             lambda rows: f"{count(rows['gene'].nunique(), 'gene')} found to differ between groups",
         ),
         Table("comparison_design", "which test was made on which replicates, and what could not be tested"),
+        Table(
+            "program_difference",
+            "the gene programs that differ between conditions",
+            lambda rows: f"{count(rows['program'].nunique(), 'program')} found to differ between groups",
+            getter="gene_difference",
+            options={"kind": "program"},
+            when=lambda uns: "programs" in uns["stmn_gene_comparison"],
+        ),
     ),
-    inputs=("groupby", "within", "replicate_key", "library_key", "sample_covariates", "interaction"),
+    inputs=(
+        "groupby",
+        "within",
+        "replicate_key",
+        "library_key",
+        "sample_covariates",
+        "interaction",
+        "program_type_key",
+    ),
 )
 COMPARISON = Kind(
     "compare_networks",

@@ -19,6 +19,8 @@ def read_data(path):
     def as_array(entry):
         if "packed" not in entry:
             return entry
+        if entry.get("is_json"):
+            return json.loads(zlib.decompress(base64.b64decode(entry["packed"])))
         return np.frombuffer(zlib.decompress(base64.b64decode(entry["packed"])), dtype=entry["dtype"])
 
     text = re.search(r'<script id="data" type="application/json">(.*?)</script>', path.read_text("utf-8"))[1]
@@ -74,9 +76,8 @@ def test_maps_and_markers_are_those_of_the_log_normalised_counts(adata, logged, 
     assert sum(len(layer["columns"]) for layer in data["gene_maps"]) == adata.n_vars
     for layer in data["gene_maps"]:
         assert_maps_hold(layer, logged[rows], np.arange(adata.n_obs))
-    module, [layer] = data["networks"][0]["modules"][1], data["networks"][0]["module_maps"]
-    scores = layer["levels"].reshape(-1, adata.n_obs)[module["column"]]
-    assert np.corrcoef(scores, adata.obs[f"stmn_module_{module['name']}"].iloc[rows])[0, 1] > 0.98
+    scores = data["program_maps"][0]["levels"].reshape(-1, adata.n_obs)[1]
+    assert np.corrcoef(scores, adata.obs["stmn_module_1"].iloc[rows])[0, 1] > 0.98
 
     inside = (adata.obs["stmn_domain"] == "1").to_numpy()
     spread = np.sqrt((logged[inside].var(axis=0) + logged[~inside].var(axis=0)) / 2)
@@ -146,7 +147,7 @@ def test_results_of_one_fit_are_shown_together(adata, tmp_path):
         assert (
             len(data["networks"][0]["fitted"]),
             len(data["domains"]["names"]),
-            bool(data["networks"][0]["modules"]),
+            bool(data["programs"]),
         ) == expected
 
 
@@ -168,8 +169,8 @@ def test_results_of_the_first_release_are_shown_whole(tmp_path):
     data = read_data(path)
     assert data["networks"][0]["n_significant"] == len(stmn.get.edges(adata))
     assert data["domains"]["names"] == list(adata.obs["stmn_domain"].cat.categories)
-    assert len(data["networks"][0]["modules"]) == adata.var["stmn_module"].nunique()
-    assert [comparison["kind"] for comparison in data["comparisons"]] == ["compare_networks"]
+    assert len(data["programs"]) == adata.var["stmn_module"].nunique()
+    assert [comparison["kind"] for comparison in data["comparisons"]] == ["edges"]
     assert "analysed with stmn 0.1.0" in path.read_text("utf-8")
     assert "corrected for depth" not in path.read_text("utf-8")
 
@@ -185,6 +186,43 @@ def test_the_findings_name_the_genes_that_rise_and_fall(tmp_path):
     stmn.tl.analyze(adata, groupby="condition", progress=False)
     page = stmn.pl.report(adata, tmp_path / "report.html").read_text("utf-8")
     higher, lower = re.search(
-        r"In light against dark, most surely higher are (.*?) and lower are (.*?)\. ", page
+        r"In light against dark, in all cells, most surely higher \w+ (.*?) and lower \w+ (.*?)\. ",
+        re.sub("</?a.*?>", "", page[:100_000]),
     ).groups()
     assert (higher.split(", ")[0], lower.split(", ")[0]) == tuple(adata.var_names[[rising, falling]])
+
+
+def test_programs_that_were_found_by_symbol_have_their_own_genes(tmp_path):
+    adata = stmn.datasets.segmented_cells(1500, 50, n_types=2)
+    adata.var["symbol"] = adata.var_names.str.upper()
+    stmn.tl.gene_programs(adata, "cell_type", gene_symbols="symbol")
+    data = read_data(stmn.pl.report(adata, tmp_path / "report.html", gene_symbols="symbol"))
+    shown = {own["name"]: ", ".join(data["genes"][gene] for gene in own["genes"]) for own in data["programs"]}
+    assert len(shown) > 1
+    assert shown == stmn.get.gene_programs(adata).set_index("program")["genes"].to_dict()
+
+
+@pytest.mark.parametrize("name", ["format-2-study.h5.gz", "format-3-cell-types.h5.gz"])
+def test_stored_results_without_programs_show_their_modules(name, tmp_path):
+    adata = unpack(name, tmp_path)
+    data = read_data(stmn.pl.report(adata, tmp_path / "report.html"))
+    n_modules = stmn.get.modules(adata)["module"].nunique() if "stmn_module" in adata.uns else 0
+    n_modules += stmn.get.cell_types(adata)["n_modules"].sum() if "stmn_cell_type_networks" in adata.uns else 0
+    assert data["program_noun"] == "module"
+    assert len(data["programs"]) == sum(len(layer["columns"]) for layer in data["program_maps"]) == n_modules > 0
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_trend_and_an_interaction_have_a_lane_for_each_of_their_groups(tmp_path):
+    adata = stmn.datasets.layered_tissue(n_cells=1600, n_genes=30, n_samples=8)
+    mice = adata.obs["sample"].cat.codes.to_numpy()
+    adata.obs = adata.obs.assign(
+        age=mice // 2, diet=np.where(mice % 2, "fat", "lean"), sex=np.where(mice < 4, "f", "m")
+    )
+    stmn.tl.compare_genes(adata, "age", trend=True, key_added="trend")
+    stmn.tl.compare_genes(adata, "diet", interaction="sex", key_added="interaction")
+    trend, interaction = read_data(stmn.pl.report(adata, tmp_path / "report.html"))["comparisons"]
+    assert (trend["parts"][0]["name"], trend["parts"][0]["sizes"]) == ("the trend with age, in all cells", [2] * 4)
+    assert interaction["parts"][0]["lanes"] == ["f: fat", "f: lean", "m: fat", "m: lean"]
+    expected = stmn.get.gene_difference(adata, fdr=1, comparison_key="interaction")["log2_fold_change"]
+    np.testing.assert_allclose(interaction["rows"]["change"], expected, rtol=1e-4)

@@ -10,11 +10,11 @@ from stmn._docs import doc_params
 from stmn._input.checks.arguments import check_count, check_positive
 from stmn._keywords import NETWORKS_KEY, also_named
 from stmn.get._appearance import shown_genes
-from stmn.get._domains import program_scores
-from stmn.get._domains import programs as program_loadings
+from stmn.get._domains import pattern_scores
+from stmn.get._domains import programs as pattern_loadings
 from stmn.get._modules import module_scores
 from stmn.get._modules import modules as module_genes
-from stmn.get._sections import choose, sections
+from stmn.get._sections import choose, sections, spread_over_cohort
 from stmn.pl._common import NEGATIVE, POSITIVE, SIGNED_COLORMAP, finish, literal, open_frame, panels
 from stmn.pl._maps import OTHER_CELLS, MapStyle, as_3d_if_needed, check_style, draw_cells, map_size, set_titles
 
@@ -156,7 +156,7 @@ def gene_modules(
         How many genes to name for each module.
     $gene_symbols
     samples
-        The samples to map. By default, the first four.
+        The samples to map. By default, four from all through the study, of different patients if `obs` names them.
     $size
     title
         One title, or one for each module.
@@ -193,7 +193,7 @@ def gene_modules(
     available = sections(
         adata, key if cell_type is None else networks_key, samples=samples, img_key=None, table_key=table_key
     )
-    drawn = available[:_N_SAMPLES] if samples is None else available
+    drawn = spread_over_cohort(adata, available, _N_SAMPLES, table_key) if samples is None else available
 
     rows = [
         (_memberships(genes, name), module_scores(adata, names.get_loc(name), key, cell_type, networks_key, table_key))
@@ -254,13 +254,13 @@ def programs(
     programs
         Numbers from 1, or columns of :func:`stmn.get.programs`. By default, the four strongest.
     n_genes
-        How many genes to name for each program.
+        How many genes to name for each pattern.
     $gene_symbols
     samples
         The samples to map. By default, all.
     $size
     title
-        One title, or one for each program.
+        One title, or one for each pattern.
     $score_colors
     $domains_key
     $table_key
@@ -277,19 +277,18 @@ def programs(
     --------
     >>> import stmn
     >>> adata = stmn.datasets.layered_tissue(n_cells=500, n_genes=20)
-    >>> stmn.tl.fit(adata)
     >>> stmn.tl.spectral_domains(adata, n_domains=4)
     >>> axes = stmn.pl.programs(adata, [1, 2], show=False)
     """
-    loadings = program_loadings(adata, key=key, table_key=table_key)
+    loadings = pattern_loadings(adata, key=key, table_key=table_key)
     loadings = loadings.rename(
         shown_genes(adata, loadings.index, gene_symbols=gene_symbols, table_key=table_key).symbols
     )
-    scores = program_scores(adata, key=key, table_key=table_key)
+    scores = pattern_scores(adata, key=key, table_key=table_key)
     names = _chosen(loadings.columns, programs)
     drawn = sections(adata, key, samples=samples, img_key=None, table_key=table_key)
 
-    rows = [(loadings[name].rename(name.replace("_", " ").capitalize()), scores[name].to_numpy()) for name in names]
+    rows = [(loadings[name].rename(name.replace("program_", "Pattern ")), scores[name].to_numpy()) for name in names]
     axes = draw_score_rows(
         rows,
         drawn,

@@ -1,4 +1,4 @@
-"""Domains from too many clusters, merged a pair at a time.
+"""A given number of domains from too many clusters, merged a pair at a time.
 
 Clusters are drawn on smoothed scores, but judged by what they say about the cells' own scores. Smoothing makes
 gradients, and halos along borders, look like clusters, and these say little about a single cell.
@@ -6,8 +6,7 @@ gradients, and halos along borders, look like clusters, and these say little abo
 
 from __future__ import annotations
 
-from collections import deque
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
@@ -17,29 +16,37 @@ from stmn._domains.clustering.mixture import bisect, one_hot
 from stmn._domains.types import with_every_domain
 
 if TYPE_CHECKING:
-    from collections.abc import Iterator
-
     from stmn._compute import Threads
     from stmn._domains.clustering.mixture import Points
 
-_BALANCE = 0.007  # nats per cell for each e-fold of a domain's size, so that a speck needs more to count as a domain
+BALANCE = 0.007  # nats per cell for each e-fold of a domain's size, so that a speck needs more to count as a domain
 _SPARE_CLUSTERS = (12, 8, 5, 3)
 _ROUNDS_PER_MERGE = 4
 _FINAL_ROUNDS = 15
 
 
-def cluster(smoothed: Points, own: Points, n_domains: int, threads: Threads) -> np.ndarray:
-    """Labels for exactly `n_domains` domains: the consensus of merging down from a few numbers of clusters."""
+class Clustering(NamedTuple):
+    """Labels from 0, with no number left out."""
+
+    labels: np.ndarray
+    rivals: list[tuple[float, np.ndarray]]
+    """Other labels that the search might have given, each with its odds against `labels`."""
+
+
+def cluster(smoothed: Points, own: Points, n_domains: int, threads: Threads) -> Clustering:
+    """Exactly `n_domains` domains: the consensus of merging down from a few numbers of clusters."""
     cells = np.arange(len(own.values))
     if n_domains == 1:
-        return np.zeros_like(cells)
+        return Clustering(np.zeros_like(cells), [])
     starts = bisect(smoothed.values, min(n_domains + max(_SPARE_CLUSTERS), len(cells)))
 
     def descend(n_spare: int) -> np.ndarray:
-        return deque(_merge_down(smoothed, own, starts[: n_domains + n_spare][-1], n_domains), maxlen=1)[0]
+        return smoothed.refine(merged_down(smoothed, own, starts[: n_domains + n_spare][-1], n_domains), _FINAL_ROUNDS)
 
-    labels = _consensus(list(threads.map(descend, _SPARE_CLUSTERS))).argmax(axis=0)
-    return with_every_domain(labels, cells, starts[n_domains - 1])  # more may be asked for than the mixture keeps
+    solutions = list(threads.map(descend, _SPARE_CLUSTERS))
+    # More may be asked for than the mixture keeps.
+    labels = with_every_domain(_consensus(solutions).argmax(axis=0), cells, starts[n_domains - 1])
+    return Clustering(labels, [(1 / len(solutions), memberships.argmax(axis=0)) for memberships in solutions])
 
 
 def _consensus(solutions: list[np.ndarray]) -> np.ndarray:
@@ -57,12 +64,6 @@ def _consensus(solutions: list[np.ndarray]) -> np.ndarray:
     return mean
 
 
-def information_curve(smoothed: Points, own: Points, length: int) -> np.ndarray:
-    """The `information` in one domain, in two, and so on up to `length`."""
-    start = bisect(smoothed.values, min(length, len(own.values)))[-1]
-    return np.array([information(own, memberships) for memberships in _merge_down(smoothed, own, start, 1)])[::-1]
-
-
 def information(own: Points, memberships: np.ndarray) -> float:
     """What knowing its domain says about a cell's own scores, in nats."""
     _, _, within = own.moments(memberships)
@@ -70,21 +71,8 @@ def information(own: Points, memberships: np.ndarray) -> float:
     return float(np.linalg.slogdet(total)[1] - np.linalg.slogdet(within)[1]) / 2
 
 
-def _merge_down(smoothed: Points, own: Points, start: np.ndarray, n_domains: int) -> Iterator[np.ndarray]:
-    """Yield the memberships in as many clusters as `start` has, then in one fewer, and so on down to `n_domains`."""
-    memberships = one_hot(start)
-    while len(memberships) > n_domains:
-        memberships = smoothed.refine(memberships, _ROUNDS_PER_MERGE)
-        yield memberships
-        kept, merged = _cheapest_pair(own, memberships)
-        joined = np.delete(memberships, merged, axis=0)
-        joined[kept] += memberships[merged]
-        memberships = joined
-    yield smoothed.refine(memberships, _FINAL_ROUNDS)
-
-
-def _cheapest_pair(own: Points, memberships: np.ndarray) -> tuple[int, int]:
-    """The two clusters, lower first, whose merge loses the least `information`, with a penalty on small domains.
+def merged(own: Points, memberships: np.ndarray) -> np.ndarray:
+    """The memberships after the merge that loses the least `information`, with a penalty on small domains.
 
     A merge is a rank-one change of the covariance within clusters.
     """
@@ -92,5 +80,15 @@ def _cheapest_pair(own: Points, memberships: np.ndarray) -> tuple[int, int]:
     separations = pdist(np.linalg.solve(np.linalg.cholesky(within), means.T).T, "sqeuclidean")
     first, second = np.triu_indices(len(shares), 1)
     sizes = shares[first] * shares[second] / (shares[first] + shares[second])
-    pair = np.argmin(np.log1p(sizes * separations) / 2 + _BALANCE * np.log(sizes))
-    return int(first[pair]), int(second[pair])
+    pair = np.argmin(np.log1p(sizes * separations) / 2 + BALANCE * np.log(sizes))
+    joined = np.delete(memberships, second[pair], axis=0)
+    joined[first[pair]] += memberships[second[pair]]
+    return joined
+
+
+def merged_down(smoothed: Points, own: Points, start: np.ndarray, n_clusters: int) -> np.ndarray:
+    """The memberships after refining and merging the clusters of `start` in turn, until so many are left."""
+    memberships = one_hot(start)
+    while len(memberships) > n_clusters:
+        memberships = merged(own, smoothed.refine(memberships, _ROUNDS_PER_MERGE))
+    return memberships
