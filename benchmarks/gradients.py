@@ -186,7 +186,7 @@ def main() -> None:
     some = slice(1 if options.quick else None)
     if "simulation" in options.parts:
         runs = pd.DataFrame(row for own in LAYOUTS for seed in SEEDS[some] for row in judge_simulation(own, seed))
-        print_table("Planted gradients", runs.groupby(["layout", "method"], sort=False).mean(), digits=2)
+        print_table("Planted gradients", runs.groupby(["layout", "method"], sort=False).mean())
     if "tissues" in options.parts:
         runs = pd.DataFrame(judge_tissue(name, 1 if options.quick else N_MOVES) for name in list(STRUCTURES)[some])
         print_table("Genes at real and moved borders", runs, digits=2)
