@@ -17,7 +17,7 @@ from stmn._matrix.sums import group_sums
 if TYPE_CHECKING:
     from scipy import sparse
 
-# The constants were chosen on the five tissues that docs/benchmarks/cell_types.md marks so.
+# The constants were chosen on all but the last two tissues of docs/benchmarks/cell_types.md.
 _POWER = 0.7  # on each count, since one burst of a gene says less than as many molecules of different genes
 _TEMPERING = 0.7  # on the log-likelihood, since cells vary beyond counting noise
 _FIRST_HALVINGS, _LATER_HALVINGS, _LEAST_GROWTH = 6, 2, 1.15
