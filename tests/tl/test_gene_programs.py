@@ -88,6 +88,14 @@ def test_scores_follow_the_activity_and_tell_how_spatial_it_is(study):
     assert rough < 0.2 < 0.65 < smooth
 
 
+def test_a_program_keeps_its_map_where_depth_follows_it():
+    adata = planted_programs(1500, 60, 2000, [Planted(ROUGH, smooth_share=0.95)])
+    activity = adata.obsm["activity"]
+    adata.X = np.random.default_rng(0).binomial(adata.X.toarray().astype(int), np.minimum(np.exp(activity - 2.5), 1))
+    stmn.tl.gene_programs(adata)
+    assert np.corrcoef(stmn.get.program_scores(adata)[name_of(adata, ROUGH)], activity[:, 0])[0, 1] > 0.85
+
+
 def test_scores_keep_the_difference_between_samples(counts):
     values = counts.X.toarray()
     values[np.ix_(counts.obs["sample"] == "s2", ROUGH)] *= 4
@@ -202,6 +210,11 @@ def test_values_that_are_not_counts_will_do(counts):
 def test_too_few_genes_are_refused_and_not_reported_as_no_program(counts):
     with pytest.raises(ValueError, match="cannot be searched"):
         stmn.tl.gene_programs(counts, mask_var=["g0", "g1"])
+    counts.obs["few"] = np.arange(counts.n_obs) // 5
+    with pytest.raises(ValueError, match="no replicate has 10 cells"):
+        stmn.tl.gene_programs(counts, replicate_key="few")
+    with pytest.raises(ValueError, match="None of the genes"):
+        stmn.tl.gene_programs(counts, gene_sets={"other": ["TP53"]})
     assert not counts.uns
 
 

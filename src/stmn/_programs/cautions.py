@@ -6,6 +6,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from stmn._compute import Threads, split_by_sample
+from stmn._geometry.kdtree import nearest_neighbors
+
 if TYPE_CHECKING:
     from collections.abc import Mapping, Sequence
 
@@ -14,9 +17,10 @@ if TYPE_CHECKING:
 # Read from the programs of the tissues in docs/benchmarks/programs.md, which lists those that each rule marks.
 _LEAST_OWN_SHARE = 0.72
 _FOREIGN_RATIO = 3.0
+_N_NEAREST = 4
 _FEWEST_SHARING_TYPES, _LEAST_COSINE = 3, 0.5
 _HARDLY_SPATIAL, _NOT_SPATIAL = 0.3, 0.1
-_WITH_DEPTH, _WITH_SIZE, _WITH_SHARED = 0.6, 0.35, 0.35  # correlations
+_WITH_DEPTH, _WITH_SIZE, _WITH_ROOM, _WITH_SHARED = 0.6, 0.35, 0.4, 0.42  # correlations
 
 
 def of_measurements(program: Program, sizes: Mapping[str, np.ndarray], *, are_spots: bool) -> list[str]:
@@ -35,15 +39,31 @@ def of_measurements(program: Program, sizes: Mapping[str, np.ndarray], *, are_sp
     return reasons
 
 
-def of_background(program: Program, own_shares: np.ndarray, profile: np.ndarray, others: np.ndarray) -> list[str]:
-    """The last axis of each array is that of the genes. `others` are the profiles of the other types."""
+def of_background(program: Program, own_shares: np.ndarray, ratios: np.ndarray, room: np.ndarray) -> list[str]:
+    """`own_shares` are the type's, by gene, and `ratios` each type's profile over this one's.
+
+    `room` is from `room_around`, for the program's cells. A segment that could grow far holds more of what lies between
+    the cells.
+    """
     weights = program.weights**2
     if (share := weights @ own_shares[program.genes]) < _LEAST_OWN_SHARE:
         return [f"It may be background: about {1 - share:.0%} of its genes' molecules here are from other cells."]
-    ratios = np.exp(np.log((others[:, program.genes] + 1e-6) / (profile[program.genes] + 1e-6)) @ weights)
-    if ratios.max(initial=0) >= _FOREIGN_RATIO and program.spatial_share >= _HARDLY_SPATIAL:
-        return [f"It may be background: its genes are {ratios.max():.0f} times as high in another type."]
+    ratio = np.exp(np.log(np.maximum(ratios[:, program.genes], 1e-3)) @ weights).max()
+    if ratio >= _FOREIGN_RATIO and program.spatial_share >= _HARDLY_SPATIAL:
+        return [f"It may be background: its genes are {ratio:.0f} times as high in another type."]
+    if (correlation := _correlation(program.scores, room)) >= _WITH_ROOM:
+        return [f"It may be background: it rises with the empty space around a cell (r = {correlation:.2f})."]
     return []
+
+
+def room_around(coordinates: np.ndarray, samples: np.ndarray, threads: Threads) -> np.ndarray:
+    """The log of each cell's mean distance to its nearest cells, less the sample's median. NaN if it has none."""
+    room = np.full(len(samples), np.nan)
+    for cells in split_by_sample(samples):
+        distances = nearest_neighbors(coordinates[cells], _N_NEAREST, threads)[1].mean(axis=1)
+        if (is_known := np.isfinite(distances) & (distances > 0)).any():
+            room[cells[is_known]] = np.log(distances[is_known] / np.median(distances[is_known]))
+    return room
 
 
 def of_sharing(programs: Sequence[Program], types: np.ndarray) -> list[list[str]]:

@@ -30,6 +30,7 @@ _SMOOTH_ALLOWANCE = 0.04
 # needs this share of the correlation that the strongest one surely has.
 _LEAST_SUPPORT, _SURE_Z = 0.25, 3.0
 _N_REFERENCE_GENES = 200
+_LEAST_LEAD_Z = 1.0
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,8 @@ class PairLayout:
     """Candidates × genes × genes: positions in `pairs`, with -1 for the diagonal and for padding."""
     n_own: int
     """How many of the pairs are the candidates'."""
+    is_leading: np.ndarray
+    """Candidates × genes."""
 
     @classmethod
     def of(cls, candidates: list[Candidate], detections: np.ndarray) -> PairLayout:
@@ -53,7 +56,8 @@ class PairLayout:
         exists, slots = (low >= 0) & (low < high), np.full(low.shape, -1)
         codes, slots[exists] = np.unique((low * len(detections) + high)[exists], return_inverse=True)
         drawn = draw_pairs(np.flatnonzero(detections), detections, np.random.default_rng(0))
-        return cls(np.hstack([np.divmod(codes, len(detections)), drawn]), slots, len(codes))
+        is_leading = np.arange(genes.shape[1]) < np.array([own.n_leading for own in candidates])[:, None]
+        return cls(np.hstack([np.divmod(codes, len(detections)), drawn]), slots, len(codes), is_leading)
 
     def spread(self, values: np.ndarray) -> np.ndarray:
         """Candidates × genes × genes, from a value for each of their pairs."""
@@ -90,15 +94,25 @@ def weigh_evidence(layout: PairLayout, by_replicate: list[WhitenedSums], genes: 
         )
         expected += (1 + SHIFT_ERROR) * shifts
     excesses, variances = layout.spread(correlations[own] - expected), layout.spread(variances[own])
-    log_p_values, in_core = _best_subsets(excesses, variances, n_genes)
+    are_leading = layout.is_leading[:, :, None] & layout.is_leading[:, None]
+    log_p_values, in_core = _best_subsets(excesses * are_leading, variances * are_leading, n_genes)
 
-    # Each gene against the sum of the others in the core, whose variance grows with their correlation.
+    gene_q_values = [q_values(row, n_tests=n_genes) for row in _gene_p_values(excesses, variances, in_core)]
+    support = _support(by_replicate, pairs, expected, layout.slots, in_core)
+    return Evidence(log_p_values, np.array(gene_q_values), support)
+
+
+def _gene_p_values(excesses: np.ndarray, variances: np.ndarray, in_core: np.ndarray) -> np.ndarray:
+    """Of each gene against the sum of the others in the core, whose variance grows with their correlation.
+
+    A factor can join two programs that are unrelated, so a gene must also go with the three that lead.
+    """
     with_core, spreads = (np.einsum("cgh,ch->cg", values, in_core) for values in (excesses, variances))
     growth = 1 + np.maximum((with_core * in_core).sum(axis=1) / in_core.sum(axis=1), 0)
-    gene_p_values = np.where(spreads > 0, ndtr(-with_core * inverse_root(spreads * growth[:, None])), np.nan)
-    gene_q_values = np.array([q_values(row, n_tests=n_genes) for row in gene_p_values])
-
-    return Evidence(log_p_values, gene_q_values, _support(by_replicate, pairs, expected, layout.slots, in_core))
+    leads = in_core & (np.cumsum(in_core, axis=1) <= FEWEST_GENES)
+    with_lead, lead_spreads = (np.einsum("cgh,ch->cg", values, leads) for values in (excesses, variances))
+    p_values = ndtr(-with_core * inverse_root(spreads * growth[:, None]))
+    return np.where(with_lead > _LEAST_LEAD_Z * np.sqrt(lead_spreads), p_values, 1)
 
 
 def ties_to_total(correlations: np.ndarray, responses: np.ndarray) -> np.ndarray:

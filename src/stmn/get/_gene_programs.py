@@ -10,7 +10,7 @@ import pandas as pd
 from stmn._docs import doc_params
 from stmn._input.checks.messages import closest, first_few
 from stmn._input.dataset import unwrap
-from stmn._input.genes.gene_sets import best_matches
+from stmn._input.genes.gene_sets import as_table, best_matches, check_any_spelling
 from stmn._stats.residuals import inverse_root
 from stmn._store.cell_types import find_type
 from stmn._store.programs import read_programs, read_scores
@@ -108,11 +108,8 @@ def gene_programs(
     )
     matches = found.record.get("matches")
     if gene_sets is not None:
-        members, backgrounds = (
-            pd.DataFrame(dict(found.record["members"])),
-            np.asarray(found.record["types"]["is_tested"]),
-        )
-        matches = best_matches(gene_sets, found.genes, as_strings(found.record["genes"]), members, backgrounds[types])
+        check_any_spelling(gene_sets := as_table(gene_sets), found.genes, as_strings(found.record["genes"]))
+        matches = best_matches(gene_sets, found.genes, found.record)
     if matches is not None:
         q_values = np.asarray(matches["q_value"])
         table["gene_set"] = pd.Series(as_strings(matches["gene_set"]), dtype=object).where(q_values <= SUPPORTED)
@@ -192,8 +189,8 @@ def program_scores(
 ) -> pd.DataFrame:
     """Cells × programs, by name: how high each program is in each cell, and missing outside its type.
 
-    A score is a weighted sum of the cell's own log-normalised genes, with mean 0 and variance 1 in the type. Depth,
-    spill-over and covariates are regressed out within each sample. Differences between samples stay.
+    A score is a weighted sum of the cell's log-normalised genes, with mean 0 and variance 1 in the type. The effects
+    of depth, spill-over and covariates are taken out within each sample. Differences between samples stay.
 
     Parameters
     ----------

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from dataclasses import asdict, dataclass, field, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -17,14 +18,13 @@ from stmn._input.checks.arguments import check_count
 from stmn._input.checks.messages import recording_warnings
 from stmn._input.container import read_column
 from stmn._input.genes.choice import masked_genes, refuse_non_finite, refuse_repeated
-from stmn._input.genes.gene_sets import as_table, best_matches
+from stmn._input.genes.gene_sets import as_table, best_matches, check_any_spelling
 from stmn._input.genes.symbols import to_symbols
 from stmn._input.tissue import check_enough_genes, make_tissue, read_layout
 from stmn._kinds import PROGRAMS
 from stmn._notes import Refusal
 from stmn._programs import cautions
-from stmn._programs.candidates import FEWEST_GENES
-from stmn._programs.search import FDR, FEWEST_DETECTIONS, Program, Search
+from stmn._programs.search import FDR, FEWEST_DETECTIONS, TOO_FEW_GENES, Program, Search
 from stmn._stats.significance import q_values
 from stmn._store.programs import pack_scores
 from stmn._store.records import Result
@@ -45,7 +45,6 @@ if TYPE_CHECKING:
     from stmn._model.types import Tissue
 
 _SIZE_NAME = re.compile(r"((cell|nucleus|nuclear|nuc)[\W_]?)?(area|volume)([\W_]?(um|µm|px)\d?)?", re.I)
-_NO_GENES = f"under {FEWEST_GENES} genes can be studied in it, and are seen in {FEWEST_DETECTIONS} cells"
 
 
 @doc_params
@@ -181,18 +180,11 @@ def run_gene_programs(
     check_enough_genes(expression.genes[wanted], "were chosen")
     refuse_repeated(expression.genes, expression.genes[wanted], kind="var")
 
-    def search(tissue: Tissue, cells: np.ndarray, genes: np.ndarray) -> _Group:
-        found = Search(tissue, replicates[cells], len(replicate_names), threads)
-        is_wanted, order = np.isin(genes, wanted), expression.genes[genes].argsort()
-        refuse_non_finite(expression.genes[genes[is_wanted & (found.sums.n_refused > 0)]])
-        if len(tested := found.choose_genes(order[is_wanted[order]])) < FEWEST_GENES:
-            return _Group(cells, _NO_GENES)
-        return _Group(
-            cells, "", genes[tested], [replace(own, genes=genes[own.genes]) for own in found.find_programs(tested)]
-        )
+    if gene_sets is not None:
+        check_any_spelling(gene_sets, to_symbols(expression.table, expression.genes, gene_symbols), expression.genes)
+    search = partial(_search, replicates, len(replicate_names), expression.genes, wanted)
 
     earlier: list[Result] = []
-    spillover, are_spots = None, False
     with (
         Threads(call.n_jobs) as threads,
         progress_bar("Finding programs", total=adata.n_obs, show=call.progress) as bar,
@@ -201,34 +193,53 @@ def run_gene_programs(
             coordinates, samples, _ = read_layout(call.dataset, source.spatial_key, source.library_key)
             terms = read_covariates(adata, source.covariates)[0]
             tissue = make_tissue(expression.stored(wanted), coordinates, samples, terms, expression.normalization)
-            names, groups = pd.Index([""]), [search(tissue, np.arange(adata.n_obs), wanted)]
-            are_spots = why_not_cells(adata, coordinates, samples, has_types=False) is not None
+            names, groups = pd.Index([""]), [search(tissue, np.arange(adata.n_obs), wanted, threads)]
+            background, are_spots = None, why_not_cells(adata, coordinates, samples, has_types=False) is not None
         else:
             (spillover, earlier), names, groups = stored_or_new(study), study.names, []
             for cell_type in range(len(names)):
                 if len(cells := np.flatnonzero(study.types == cell_type)) < min_cells:
                     groups.append(_Group(cells, f"it has {len(cells):,} cells, and {min_cells:,} are needed"))
                 elif (own := study.within(spillover, cell_type)).tissue is None:
-                    groups.append(_Group(cells, _NO_GENES))
+                    groups.append(_Group(cells, TOO_FEW_GENES))
                 else:
-                    groups.append(search(own.tissue, own.cells, own.own_genes))
+                    groups.append(search(own.tissue, own.cells, own.own_genes, threads))
                 bar.update(len(cells))
+            background, are_spots = (spillover, cautions.room_around(study.coordinates, study.samples, threads)), False
     _refuse_if_untested(groups, names)
 
     groups, significance = _significant(groups)
-    record = _entries(groups, expression.genes, len(replicate_names))
-    record["programs"] |= {"q_value": significance, "caution": _cautions(adata, groups, spillover, are_spots=are_spots)}
+    record = _entries(groups, expression.genes, names, replicate_names)
+    record["programs"] |= {"q_value": significance, "caution": _cautions(adata, groups, background, are_spots)}
     if gene_sets is not None:
-        symbols = to_symbols(expression.table, record["genes"], gene_symbols)
-        members = pd.DataFrame(record["members"])
-        backgrounds = record["types"]["is_tested"][record["programs"]["type"]]
-        record["matches"] = best_matches(gene_sets, symbols, record["genes"], members, backgrounds)
-    record["types"]["names"], record["replicates"] = names, replicate_names
+        record["matches"] = best_matches(gene_sets, to_symbols(expression.table, record["genes"], gene_symbols), record)
     scored = [(own.cells, np.column_stack([p.scores for p in own.programs])) for own in groups if own.programs]
     scores, record["checksum"] = pack_scores(scored, adata.n_obs)
     chosen = {"cell_type_key": cell_type_key, "replicate_key": replicate_key, "gene_symbols": gene_symbols}
     record["params"] = asdict(source) | chosen | {"min_cells": int(min_cells)}
     return [*earlier, Result(PROGRAMS, key, record, obsm={f"{key}_scores": scores})]
+
+
+def _search(
+    replicates: np.ndarray,
+    n_replicates: int,
+    names: pd.Index,
+    wanted: np.ndarray,
+    tissue: Tissue,
+    cells: np.ndarray,
+    genes: np.ndarray,
+    threads: Threads,
+) -> _Group:
+    """The first four arguments are the study's. `tissue` has these `cells` and `genes` of it."""
+    search = Search(tissue, replicates[cells], n_replicates, threads)
+    is_wanted, order = np.isin(genes, wanted), names[genes].argsort()
+    refuse_non_finite(names[genes[is_wanted & (search.sums.n_refused > 0)]])
+    tested = search.choose_genes(order[is_wanted[order]])
+    try:
+        programs = search.find_programs(tested)
+    except Refusal as reason:
+        return _Group(cells, str(reason))
+    return _Group(cells, "", genes[tested], [replace(own, genes=genes[own.genes]) for own in programs])
 
 
 def _refuse_if_untested(groups: list[_Group], names: pd.Index) -> None:
@@ -238,7 +249,7 @@ def _refuse_if_untested(groups: list[_Group], names: pd.Index) -> None:
             f"No type can be searched for programs. For the largest, {names[largest]!r}, {groups[largest].reason}. "
             "Use broader types in `cell_type_key`, or lower `min_cells`."
             if names[largest]
-            else f"The tissue cannot be searched for programs: {_NO_GENES}. Check `mask_var` and `layer`."
+            else f"The tissue cannot be searched for programs: {groups[0].reason}. Check the filters and the keys."
         )
         raise Refusal(msg)
 
@@ -248,12 +259,11 @@ def _significant(groups: list[_Group]) -> tuple[list[_Group], np.ndarray]:
     p_values = np.array([program.p_value for own in groups for program in own.programs])
     adjusted = q_values(p_values, n_tests=sum(not own.reason for own in groups))
     holds = iter(adjusted <= FDR)
-    return [replace(own, programs=[p for p in own.programs if next(holds)]) for own in groups], adjusted[
-        adjusted <= FDR
-    ]
+    kept = [replace(own, programs=[program for program in own.programs if next(holds)]) for own in groups]
+    return kept, adjusted[adjusted <= FDR]
 
 
-def _entries(groups: list[_Group], genes: pd.Index, n_replicates: int) -> dict[str, Any]:
+def _entries(groups: list[_Group], genes: pd.Index, types: pd.Index, replicates: pd.Index) -> dict[str, Any]:
     """What the record holds of the programs, their genes, and the genes that were tested."""
     tested = np.unique(np.concatenate([own.tested for own in groups]))
     programs = [program for own in groups for program in own.programs]
@@ -263,7 +273,9 @@ def _entries(groups: list[_Group], genes: pd.Index, n_replicates: int) -> dict[s
 
     return {
         "genes": genes[tested],
+        "replicates": replicates,
         "types": {
+            "names": types,
             "n_cells": np.array([len(own.cells) for own in groups]),
             "reasons": [own.reason for own in groups],
             "is_tested": np.array([np.isin(tested, own.tested) for own in groups]),
@@ -271,7 +283,7 @@ def _entries(groups: list[_Group], genes: pd.Index, n_replicates: int) -> dict[s
         "programs": {
             "type": np.repeat(np.arange(len(groups)), [len(own.programs) for own in groups]),
             "spatial_share": np.array([program.spatial_share for program in programs]),
-            "support": joined("support").reshape(len(programs), n_replicates),
+            "support": joined("support").reshape(len(programs), len(replicates)),
         },
         "members": {
             "program": np.repeat(np.arange(len(programs)), [len(program.genes) for program in programs] or 0),
@@ -283,16 +295,20 @@ def _entries(groups: list[_Group], genes: pd.Index, n_replicates: int) -> dict[s
     }
 
 
-def _cautions(adata: AnnData, groups: list[_Group], spillover: Spillover | None, *, are_spots: bool) -> list[str]:
+def _cautions(
+    adata: AnnData, groups: list[_Group], background: tuple[Spillover, np.ndarray] | None, are_spots: bool
+) -> list[str]:
+    """Within types, `background` is the spill-over and the room around each cell."""
     sizes, programs, types, reasons = _cell_sizes(adata), [], [], []
     for cell_type, group in enumerate(groups):
         own_sizes = {name: values[group.cells] for name, values in sizes.items()}
         for program in group.programs:
             found = cautions.of_measurements(program, own_sizes, are_spots=are_spots)
-            if spillover is not None:
-                others = np.delete(spillover.profiles[:-1], cell_type, axis=0)
+            if background is not None:
+                spillover, room = background
+                shares, profiles = spillover.own_shares[cell_type], spillover.profiles[:-1]
                 found += cautions.of_background(
-                    program, spillover.own_shares[cell_type], spillover.profiles[cell_type], others
+                    program, shares, profiles / (profiles[cell_type] + 1e-6), room[group.cells]
                 )
             programs.append(program)
             types.append(cell_type)

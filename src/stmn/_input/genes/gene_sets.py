@@ -24,8 +24,13 @@ def read_gene_sets(gene_sets: GeneSets, genes: pd.Index) -> tuple[pd.Index, spar
 
     `genes` may repeat, as symbols do. Each of them then counts.
     """
-    members = as_table(gene_sets).dropna().astype(str).drop_duplicates()
+    members = as_table(gene_sets).dropna().astype(str)
     _check_names_match(pd.Index(members["target"].unique()), genes)
+    return _membership(members, genes)
+
+
+def _membership(members: pd.DataFrame, genes: pd.Index) -> tuple[pd.Index, sparse.csr_array]:
+    members = members.astype(str).drop_duplicates()
     members = members.merge(pd.DataFrame({"target": genes.astype(str), "row": np.arange(len(genes))}))
     columns, names = pd.factorize(members["source"], sort=True)
     entries = np.ones(len(members), dtype=np.int64), (members["row"], columns)
@@ -37,36 +42,39 @@ def plain_symbols(shown: Collection[str], names: Collection[str]) -> pd.Index:
     return pd.Index([symbol.removesuffix(f" ({name})") for symbol, name in zip(shown, names, strict=True)])
 
 
-def best_matches(
-    gene_sets: GeneSets, shown: Collection[str], names: Collection[str], members: pd.DataFrame, backgrounds: np.ndarray
-) -> dict[str, Any]:
+def check_any_spelling(gene_sets: GeneSets, shown: Collection[str], names: Collection[str]) -> None:
+    """Refuse sets that have none of these genes, as `best_matches` spells them."""
+    listed = _spelled(pd.Index(as_table(gene_sets)["target"].dropna().unique()))
+    _check_names_match(listed, _spelled(plain_symbols(shown, names)))
+
+
+def best_matches(gene_sets: GeneSets, shown: Collection[str], record: Mapping[str, Any]) -> dict[str, Any]:
     """For each program, the `gene_set` that overlaps it most by Fisher's test, and its `q_value` among all pairs.
 
-    `members` has each `program` and `gene` as positions, and `backgrounds` is programs × genes: those tested.
-    Letter case, and R's dots in place of hyphens, do not matter.
+    `record` is that of `tl.gene_programs`, and `shown` are the symbols of its genes. A program's background is the
+    genes that were tested in its type. Letter case, and R's dots in place of hyphens, do not matter.
     """
     from scipy.stats import hypergeom
 
-    def spelled(genes: pd.Index | pd.Series) -> Any:
-        return genes.astype(str).str.upper().str.replace(".", "-", regex=False)
-
-    table = as_table(gene_sets).dropna()
-    sets, in_set = read_gene_sets(table.assign(target=spelled(table["target"])), spelled(plain_symbols(shown, names)))
-    entries = np.ones(len(members), dtype=np.int64), (members["program"], members["gene"])
-    in_program = sparse.csr_array(entries, shape=backgrounds.shape)
-    overlaps, set_sizes = (in_program @ in_set).toarray(), backgrounds.astype(np.int64) @ in_set
-    p_values, (rows, columns) = (
-        np.where(set_sizes >= _FEWEST_SHARED_GENES, 1.0, np.nan),
-        np.nonzero(overlaps >= _FEWEST_SHARED_GENES),
-    )
-    p_values[rows, columns] = hypergeom.sf(
-        overlaps[rows, columns] - 1,
-        backgrounds.sum(axis=1)[rows],
-        set_sizes[rows, columns],
-        in_program.sum(axis=1)[rows],
-    )
+    table, members = as_table(gene_sets).dropna(), record["members"]
+    backgrounds = np.asarray(record["types"]["is_tested"], dtype=np.int64)[np.asarray(record["programs"]["type"])]
+    genes = _spelled(plain_symbols(shown, record["genes"]))
+    sets, in_set = _membership(table.assign(target=_spelled(table["target"])), genes)
+    if sets.empty:
+        return {"gene_set": [""] * len(backgrounds), "q_value": np.ones(len(backgrounds))}
+    in_program = np.zeros_like(backgrounds)
+    in_program[np.asarray(members["program"]), np.asarray(members["gene"])] = 1
+    overlaps, set_sizes = in_program @ in_set, backgrounds @ in_set
+    p_values = np.where(set_sizes >= _FEWEST_SHARED_GENES, 1.0, np.nan)
+    rows, _ = shared = np.nonzero(overlaps >= _FEWEST_SHARED_GENES)
+    n_tested, n_members = backgrounds.sum(axis=1)[rows], in_program.sum(axis=1)[rows]
+    p_values[shared] = hypergeom.sf(overlaps[shared] - 1, n_tested, set_sizes[shared], n_members)
     best, adjusted = np.nan_to_num(p_values, nan=1).argmin(axis=1), q_values(p_values.ravel()).reshape(p_values.shape)
     return {"gene_set": sets[best], "q_value": np.nan_to_num(adjusted[np.arange(len(best)), best], nan=1)}
+
+
+def _spelled(genes: pd.Index | pd.Series) -> Any:
+    return genes.astype(str).str.upper().str.replace(".", "-", regex=False)
 
 
 def as_table(gene_sets: GeneSets) -> pd.DataFrame:
