@@ -81,6 +81,27 @@ def _design(params: Mapping[str, Any]) -> str:
     return text + (f", adjusted for {', '.join(map(str, names))}" if len(names) else "")
 
 
+def _further_tables(getter: str, what: str) -> tuple[Table, Table]:
+    """Of the programs, and of the differences between conditions."""
+    key = f"stmn_{getter}"
+    return (
+        Table(
+            f"program_{getter}",
+            f"the programs' {what}",
+            getter=getter,
+            options={"kind": "program"},
+            when=lambda uns: "programs_key" in uns[key]["params"],
+        ),
+        Table(
+            f"{getter}_difference",
+            f"the {what} that differ between conditions",
+            getter=getter,
+            options={"differences": True},
+            when=lambda uns: "differences" in uns[key],
+        ),
+    )
+
+
 def _fit_methods(params: Mapping[str, Any]) -> str:
     inference = {"vi": "variational inference", "gibbs": "Gibbs sampling", "map": "its posterior mode"}
     prior = "a learned spatial kernel" if params["prior"] == "kernel" else "independence"
@@ -118,6 +139,11 @@ def _type_summary(types: pd.DataFrame) -> str:
 _DOMAINS = Table(
     "domains", "each cell's domain", lambda cells: count(cells.iloc[:, 1].nunique(), "domain"), rows="cells"
 )
+_NAMED_FROM = {
+    None: "by their marker genes",
+    "reference": "from a dissociated reference",
+    "markers": "from lists of marker genes",
+}
 _CELL_TYPES = Table("cell_types", "each cell's type", rows="cells")
 
 FIT = Kind(
@@ -158,9 +184,25 @@ CELL_TYPES = Kind(
     "stmn_cell_type",
     lambda params: (
         f"Cells were divided into {params['n_types']} types by a mixture model of their counts, and the types were "
-        "named by their marker genes."
+        f"named {_NAMED_FROM[params.get('named_from')]}. Cells whose type could not be told got no label."
     ),
     (_CELL_TYPES,),
+)
+COMPOSITION = Kind(
+    "deconvolve",
+    "stmn_composition",
+    lambda params: (
+        f"Each spot's counts were modelled as a mixture of the {params['n_types']} cell types of a dissociated "
+        "reference, with a factor and a background for each gene. The shares are of molecules, not of cells."
+    ),
+    (
+        Table(
+            "composition",
+            "each type's share of each spot",
+            lambda spots: f"the shares of {count(spots.shape[1] - 2, 'cell type')} in each spot",
+            rows="all",
+        ),
+    ),
 )
 SPILLOVER = Kind(
     "spillover",
@@ -209,7 +251,7 @@ EFFECTS = Kind(
     lambda params: (
         "Each type's own genes and modules were regressed on the share of every other type among a cell's nearest "
         f"neighbours, adjusted for spill-over and with errors that allow for spatial autocorrelation."
-        f"{_adjusted(params)}"
+        f"{_adjusted(params)} Each {_replicate(params)} was one replicate."
     ),
     (
         Table(
@@ -217,8 +259,24 @@ EFFECTS = Kind(
             "the genes that change beside another type",
             lambda effects: f"{count(len(effects), 'effect')} of neighbours",
         ),
+        *_further_tables("neighbor_effects", "effects of neighbours"),
     ),
-    inputs=("cell_type_key", "covariates"),
+    inputs=("cell_type_key", "covariates", "replicate_key", "groupby"),
+)
+GRADIENTS = Kind(
+    "gradients",
+    "stmn_gradients",
+    lambda params: (
+        "Genes were regressed on steps and peaks of several widths along "
+        + (f"the distance from {', '.join(params['labels'])}" if "labels" in params else params["along"])
+        + ", by generalised least squares with each gene's own spatial covariance and errors over patches of tissue."
+        + f"{_adjusted(params)} Each {_replicate(params)} was one replicate."
+    ),
+    (
+        Table("gradients", "the genes that change along the axis", lambda rows: count(len(rows), "gradient")),
+        *_further_tables("gradients", "gradients"),
+    ),
+    inputs=("along", "cell_type_key", "covariates", "replicate_key", "groupby"),
 )
 GENE_COMPARISON = Kind(
     "compare_genes",
