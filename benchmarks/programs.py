@@ -35,6 +35,10 @@ TUMOURS = "xenium_breast", "cosmx_lung9"
 SPOTS = "st_her2_breast", "visium_liver"
 HELD_OUT_TYPES = {
     "tumor 5": "epithelial",
+    "epithelial": "epithelial",
+    "T CD4 naive": "lymphocyte",
+    "B-cell": "lymphocyte",
+    "plasmablast": "plasma",
     "fibroblast": "fibroblast",
     "macrophage": "myeloid",
     "endothelial": "endothelial",

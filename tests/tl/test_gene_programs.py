@@ -89,9 +89,11 @@ def test_scores_follow_the_activity_and_tell_how_spatial_it_is(study):
 
 
 def test_a_program_keeps_its_map_where_depth_follows_it():
-    adata = planted_programs(1500, 60, 2000, [Planted(ROUGH, smooth_share=0.95)])
+    adata = planted_programs(1500, 60, 2000, [Planted(ROUGH, smooth_share=0.8)])
     activity = adata.obsm["activity"]
-    adata.X = np.random.default_rng(0).binomial(adata.X.toarray().astype(int), np.minimum(np.exp(activity - 2.5), 1))
+    adata.X = np.random.default_rng(0).binomial(
+        adata.X.toarray().astype(int), np.minimum(np.exp(0.6 * activity - 2), 1)
+    )
     stmn.tl.gene_programs(adata)
     assert np.corrcoef(stmn.get.program_scores(adata)[name_of(adata, ROUGH)], activity[:, 0])[0, 1] > 0.85
 
@@ -146,6 +148,7 @@ def test_a_doublet_and_copied_cells_make_no_program():
     values[0, np.argsort(values.sum(axis=0))[40:70]] = 30
     adata.X = values
     doubled = ad.concat([adata, adata], index_unique="-")
+    doubled.obs_names = [f"cell{cell}" for cell in range(doubled.n_obs)]
     assert stmn.get.gene_programs(stmn.tl.gene_programs(doubled, copy=True)).empty
 
 

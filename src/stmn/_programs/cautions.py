@@ -19,8 +19,8 @@ _LEAST_OWN_SHARE = 0.72
 _FOREIGN_RATIO = 3.0
 _N_NEAREST = 4
 _FEWEST_SHARING_TYPES, _LEAST_COSINE = 3, 0.5
-_HARDLY_SPATIAL, _NOT_SPATIAL = 0.3, 0.1
-_WITH_DEPTH, _WITH_SIZE, _WITH_ROOM, _WITH_SHARED = 0.6, 0.35, 0.4, 0.42  # correlations
+_HARDLY_SPATIAL, _NOT_SPATIAL = 0.3, 0.15
+_WITH_DEPTH, _WITH_SIZE, _WITH_ROOM, _WITH_SHARED = 0.6, 0.35, 0.4, 0.45  # correlations
 
 
 def of_measurements(program: Program, sizes: Mapping[str, np.ndarray], *, are_spots: bool) -> list[str]:
@@ -78,7 +78,8 @@ def of_sharing(programs: Sequence[Program], types: np.ndarray) -> list[list[str]
     is_alike = weights @ weights.T >= _LEAST_COSINE
     n_types = np.array([len(np.unique(types[row])) for row in is_alike], dtype=int)
     is_shared = n_types >= max(_FEWEST_SHARING_TYPES, len(np.unique(types)) / 2)
-    is_shared &= np.array([program.spatial_share for program in programs]) < _HARDLY_SPATIAL
+    shares = np.array([program.spatial_share for program in programs])
+    is_shared &= np.array([np.median(shares[row]) for row in is_alike]) < _HARDLY_SPATIAL
     reasons: list[list[str]] = [[] for _ in programs]
     for place, program in enumerate(programs):
         marked = np.flatnonzero(is_shared & (types == types[place])).tolist()

@@ -30,7 +30,9 @@ FDR = 0.05
 MOST_TESTED_GENES = 2000
 FEWEST_DETECTIONS = 20
 TOO_FEW_GENES = f"under {FEWEST_GENES} of its genes are seen in {FEWEST_DETECTIONS} cells and vary"
-_MOST_ALIKE = 0.7  # the cosine between two programs' weights, beyond which they are one
+# Two programs are one if the cosine between their weights reaches the first of these, or the second where nearly all
+# of the weaker one's squared weight is on genes of the other.
+_ALIKE, _ALIKE_IF_PART, _PART = 0.7, 0.5, 0.9
 _FEWEST_CARRYING_CELLS, _FEWEST_SUPPORTING_CELLS = 9, 2
 
 
@@ -163,6 +165,10 @@ def _distinct(
         held, weights = np.flatnonzero(gene_q_values[place] <= FDR), np.zeros(len(correlations))
         if len(held) >= FEWEST_GENES:
             weights[genes[held]] = gene_weights(genes[held], loadings[held], correlations)
-            if all(weights @ other < _MOST_ALIKE for _, _, other in kept):
+            if not any(_repeats(weights, other) for _, _, other in kept):
                 kept.append((place, held[np.argsort(-weights[genes[held]], kind="stable")], weights))
     return kept
+
+
+def _repeats(weights: np.ndarray, stronger: np.ndarray) -> bool:
+    return weights @ stronger >= (_ALIKE_IF_PART if weights**2 @ (stronger > 0) >= _PART else _ALIKE)
