@@ -8,8 +8,8 @@ from scipy import sparse, stats
 from stmn._compute import Threads
 from stmn._matrix import Rows
 from stmn._programs.evidence import _best_subsets, _log_tail
+from stmn._programs.pair_sums import pair_sums
 from stmn._programs.sections import Cells, Section, scatter
-from stmn._programs.whitening import whitened_sums
 
 
 @pytest.mark.parametrize(("n_genes", "n_cells", "ratio"), [(5, 200, 1.5), (20, 500, 1.4), (50, 5000, 1.2)])
@@ -57,6 +57,6 @@ def test_whitening_takes_out_a_smooth_pattern_and_leaves_a_rough_one():
     smooth = 3 * np.sin(8 * positions[:, :1])
     values = (np.hstack([smooth, smooth, rough, rough]) + rng.normal(size=(4000, 4))).astype(np.float32)
     pairs, section = np.array([[0, 2], [1, 3]]), section_of(values, positions, np.empty((4000, 0)))
-    (sums,) = whitened_sums(section, pairs=pairs, threads=Threads(1))
-    of_smooth, of_rough = sums.products[0] / np.sqrt(sums.genes[0][pairs].prod(axis=0))
+    (sums,) = pair_sums(section, pairs=pairs, threads=Threads(1))
+    of_smooth, of_rough = sums.products[0] / np.sqrt(sums.squares[0][pairs].prod(axis=0))
     assert abs(of_smooth) < 0.06 and of_rough == pytest.approx(0.5, abs=0.03)

@@ -2,6 +2,9 @@
 
 A candidate comes from the very cells that test it. So its p-value is multiplied by the number of all sets of genes of
 its size, and then holds however the set was found.
+
+There are two tests. That on whitened genes has the most power if a program also varies from cell to cell. That on the
+genes as they are counts patches of tissue, and finds a program that is wholly smooth.
 """
 
 from __future__ import annotations
@@ -14,6 +17,7 @@ import numpy as np
 from scipy.special import gammaln, log_ndtr, ndtr
 
 from stmn._programs.candidates import FEWEST_GENES
+from stmn._programs.pair_sums import PairSums
 from stmn._stats.gene_pairs import SHIFT_ERROR, compositional_shifts, draw_pairs
 from stmn._stats.residuals import inverse_root
 from stmn._stats.significance import q_values
@@ -21,11 +25,14 @@ from stmn._stats.significance import q_values
 if TYPE_CHECKING:
     from stmn._programs.candidates import Candidate
     from stmn._programs.sections import GeneSums
-    from stmn._programs.whitening import WhitenedSums
 
 # Ten neighbours leave a trace of a smooth pattern, and smooth patterns are correlated by chance. So two genes must
 # exceed this times the geometric mean of their autocorrelations. The simulated nulls of the benchmark need 0.03.
-_SMOOTH_ALLOWANCE = 0.04
+_LEAK = 0.04
+# Anatomy alone gives weak correlations to most genes of a real tissue, so a pattern must be clearly shared.
+_LEAST_PLAIN_CORRELATION = 0.1
+_CLEAR_LOG_P = -7.0
+_SHARES_OF_ERROR = 0.9, 0.1  # of the whitened test, and of the plain one
 # The genes of one patient's tumour are weakly correlated in any other, by the share of tumour in a spot. So a replicate
 # needs this share of the correlation that the strongest one surely has.
 _LEAST_SUPPORT, _SURE_Z = 0.25, 3.0
@@ -76,30 +83,33 @@ class Evidence:
     """Candidates × replicates: p-values, or NaN where the genes do not vary."""
 
 
-def weigh_evidence(layout: PairLayout, by_replicate: list[WhitenedSums], genes: GeneSums, ties: np.ndarray) -> Evidence:
-    """From the whitened sums of each replicate. `ties` are from `ties_to_total`."""
-    products, (squares, raw_squares, lagged) = (reduce(np.add, sums) for sums in zip(*by_replicate, strict=True))
-    n_genes = int(np.count_nonzero(squares))
-    scales, own = inverse_root(squares), np.s_[: layout.n_own]
-    pairs, units = layout.pairs[:, own], scales[layout.pairs].prod(axis=0)
-    correlations, variances = products[0] * units, products[1] * units**2
+def weigh_evidence(layout: PairLayout, by_replicate: list[PairSums], genes: GeneSums, ties: np.ndarray) -> Evidence:
+    """From the sums of each replicate. `ties` are from `ties_to_total`."""
+    total, own = PairSums(*(reduce(np.add, sums) for sums in zip(*by_replicate, strict=True))), np.s_[: layout.n_own]
+    pairs, n_genes, scales = layout.pairs[:, own], int(np.count_nonzero(total.squares[1])), inverse_root(total.squares)
+    units = scales[:, layout.pairs].prod(axis=1)
+    correlations, variances = total.products * units, (total.variances * units**2)[:, own]
 
-    autocorrelations = np.maximum(lagged * inverse_root(raw_squares) ** 2, 0)
-    expected = _SMOOTH_ALLOWANCE * np.sqrt(autocorrelations[pairs].prod(axis=0))
-    if genes.sensitivities.any():
-        drawn = layout.pairs[:, layout.n_own :], correlations[layout.n_own :]
-        responses, abundances = genes.sensitivities * scales, genes.abundances / genes.abundances.sum()
-        shifts = compositional_shifts(
-            responses, abundances, pairs, correlations[own], np.sqrt(variances[own]), *drawn, ties
-        )
-        expected += (1 + SHIFT_ERROR) * shifts
-    excesses, variances = layout.spread(correlations[own] - expected), layout.spread(variances[own])
+    autocorrelations = np.maximum(total.lagged * scales[1] ** 2, 0)
+    allowances = _LEAK * np.sqrt(autocorrelations[pairs].prod(axis=0)), np.full(layout.n_own, _LEAST_PLAIN_CORRELATION)
     are_leading = layout.is_leading[:, :, None] & layout.is_leading[:, None]
-    log_p_values, in_core = _best_subsets(excesses * are_leading, variances * are_leading, n_genes)
-
-    gene_q_values = [q_values(row, n_tests=n_genes) for row in _gene_p_values(excesses, variances, in_core)]
-    support = _support(by_replicate, pairs, expected, layout.slots, in_core)
-    return Evidence(log_p_values, np.array(gene_q_values), support)
+    log_p_values, gene_p_values, support = [], [], []
+    for view, (allowed, share) in enumerate(zip(allowances, _SHARES_OF_ERROR, strict=True)):
+        if genes.sensitivities.any():
+            responses, abundances = genes.sensitivities * scales[view], genes.abundances / genes.abundances.sum()
+            tested = pairs, correlations[view, own], np.sqrt(variances[view])
+            drawn = layout.pairs[:, layout.n_own :], correlations[view, layout.n_own :]
+            allowed += (1 + SHIFT_ERROR) * compositional_shifts(responses, abundances, *tested, *drawn, ties)
+        excesses, spreads = layout.spread(correlations[view, own] - allowed), layout.spread(variances[view])
+        best, in_core = _best_subsets(excesses * are_leading, spreads * are_leading, n_genes)
+        log_p_values.append(best - np.log(share))
+        gene_p_values.append(_gene_p_values(excesses, spreads, in_core))
+        support.append(_support(by_replicate, view, pairs, allowed, layout.slots, in_core))
+    # The plain test cannot tell a program from the anatomy under it, so it serves only where the other falls short.
+    views = (log_p_values[0] > _CLEAR_LOG_P) & (log_p_values[1] < log_p_values[0])
+    chosen = views.astype(int), np.arange(len(views))
+    gene_q_values = np.array([q_values(row, n_tests=n_genes) for row in np.array(gene_p_values)[chosen]])
+    return Evidence(np.array(log_p_values)[chosen], gene_q_values, np.array(support)[chosen])
 
 
 def _gene_p_values(excesses: np.ndarray, variances: np.ndarray, in_core: np.ndarray) -> np.ndarray:
@@ -154,13 +164,18 @@ def _best_subsets(excesses: np.ndarray, variances: np.ndarray, n_genes: int) -> 
 
 
 def _support(
-    by_replicate: list[WhitenedSums], pairs: np.ndarray, expected: np.ndarray, slots: np.ndarray, in_core: np.ndarray
+    by_replicate: list[PairSums],
+    view: int,
+    pairs: np.ndarray,
+    expected: np.ndarray,
+    slots: np.ndarray,
+    in_core: np.ndarray,
 ) -> np.ndarray:
     """Candidates × replicates: the p-value of the core, or 1 where it is far weaker than in another replicate."""
     core_pairs, totals = np.where(in_core[:, :, None] & in_core[:, None], slots, -1), []
     for sums in by_replicate:
-        units = inverse_root(sums.genes[0])[pairs].prod(axis=0)
-        products, squares = sums.products[:, : len(units)]
+        units = inverse_root(sums.squares[view])[pairs].prod(axis=0)
+        products, squares = sums.products[view, : len(units)], sums.variances[view, : len(units)]
         by_pair = products * units - expected * (units > 0), squares * units**2
         totals.append([np.append(values, 0)[core_pairs].sum(axis=(1, 2)) / 2 for values in by_pair])
     total, variance = np.transpose(totals, (1, 2, 0))

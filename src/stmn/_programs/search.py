@@ -13,9 +13,9 @@ from stmn._matrix.by_sample import rows_by_sample
 from stmn._notes import Refusal
 from stmn._programs.candidates import FEWEST_GENES, Candidate, find_candidates, gene_weights
 from stmn._programs.evidence import PairLayout, ties_to_total, weigh_evidence
+from stmn._programs.pair_sums import PairSums, pair_sums
 from stmn._programs.scores import effective_cells, reliabilities, score_section
 from stmn._programs.sections import FEWEST_SECTION_CELLS, Cells, GeneSums, Section, scatter, sum_genes
-from stmn._programs.whitening import WhitenedSums, whitened_sums
 from stmn._stats.residuals import inverse_root
 from stmn._stats.significance import q_values
 
@@ -97,9 +97,9 @@ class Search:
 
         layout = PairLayout.of(candidates, sums.detections * (scales > 0))
         parts = list(sections.gather(_replicates))
-        whitened = _by_replicate(parts, sections.gather(whitened_sums, pairs=layout.pairs, threads=threads))
+        by_replicate = _by_replicate(parts, sections.gather(pair_sums, pairs=layout.pairs, threads=threads))
         ties = ties_to_total(correlations, sums.sensitivities * scales)
-        evidence = weigh_evidence(layout, [WhitenedSums(*own) for own in whitened.values()], sums, ties)
+        evidence = weigh_evidence(layout, [PairSums(*own) for own in by_replicate.values()], sums, ties)
         kept = _distinct(candidates, evidence.log_p_values, evidence.gene_q_values, correlations)
         if not kept:
             return []
@@ -120,7 +120,7 @@ class Search:
                 continue
             is_carried = effective_cells(carrying[:, :, column].T) >= _FEWEST_SUPPORTING_CELLS
             support = np.full(self._n_replicates + 1, np.nan)  # the last is for the cells of no replicate
-            support[list(whitened)] = np.maximum(evidence.support[place], ~is_carried)
+            support[list(by_replicate)] = np.maximum(evidence.support[place], ~is_carried)
             members = candidates[place].genes[held]
             programs.append(
                 Program(

@@ -1,4 +1,4 @@
-"""Sums of products of genes, once each has the cell covariance that fits it best taken out.
+"""Sums of products of genes: as they are, and once each has the cell covariance that fits it best taken out.
 
 The covariance is the model's kernel in its Vecchia form. One kernel for all genes would leave the smoothest with their
 patterns and blur the roughest, so each gene takes the likeliest of a ladder of kernels.
@@ -6,7 +6,6 @@ patterns and blur the roughest, so each gene takes the likeliest of a ladder of 
 
 from __future__ import annotations
 
-from functools import reduce
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -31,39 +30,70 @@ _SHAPES = (
 )
 _BLOCK_CELLS = 1024
 _PILOT_RUNS, _PILOT_RUN_CELLS = 16, 192  # the cells on which the genes' kernels are chosen
+_FEWEST_PATCH_CELLS, _MOST_PATCHES = 4, 4096
+_CONTRASTS_PER_OBSERVATION = 2.0  # four contrasts sum to zero, and a slope gives like ones at several scales
 
 
-class WhitenedSums(NamedTuple):
-    """Sums over the cells of one part of a section, or of several."""
+class PairSums(NamedTuple):
+    """Sums over the cells of one part of a section, or of several. The first axis is whitened, and then as it is."""
 
     products: np.ndarray
-    """2 × pairs: of the products, and of their squares."""
-    genes: np.ndarray
-    """3 × genes: of the whitened squares; and before whitening, of the squares and the products with the neighbours."""
+    """2 × pairs."""
+    variances: np.ndarray
+    """2 × pairs: of `products`, for independent genes."""
+    squares: np.ndarray
+    """2 × genes."""
+    lagged: np.ndarray
+    """For each gene as it is: its products with the mean of the neighbours."""
 
 
-def whitened_sums(section: Section, *, pairs: np.ndarray, threads: Threads) -> list[WhitenedSums]:
+def pair_sums(section: Section, *, pairs: np.ndarray, threads: Threads) -> list[PairSums]:
     """For each part of the section, and these 2 × pairs."""
     return [_of_part(section, part, pairs, threads) for part in range(len(section.orderings))]
 
 
-def _of_part(section: Section, part: int, pairs: np.ndarray, threads: Threads) -> WhitenedSums:
+def _of_part(section: Section, part: int, pairs: np.ndarray, threads: Threads) -> PairSums:
     ordering = section.orderings[part]
     places, ranges = np.arange(len(ordering.members)), Kernel.initial(ordering.sample.points).ranges
     runs = np.array_split(places, _PILOT_RUNS)
     pilot = _Block(section, part, np.concatenate([run[:_PILOT_RUN_CELLS] for run in runs]), ranges)
-    kernels, scales = pilot.best_kernels()
+    (kernels, scales), patch_size = pilot.best_kernels(), max(_FEWEST_PATCH_CELLS, len(places) // _MOST_PATCHES)
 
-    def of_block(block: _Block) -> tuple[np.ndarray, np.ndarray]:
-        values = block.whitened(kernels)
-        products = product_moments(scaled_transpose(values, scales), pairs[0], pairs[1], 0, len(values))
-        return products.astype(np.float64), np.vstack([column_squares(values) * scales**2, *block.neighbor_sums()])
+    def of_block(block: _Block) -> tuple[PairSums, np.ndarray, np.ndarray]:
+        plain, starts = block.plain(), np.arange(0, len(block.weights), patch_size)
+        views = scaled_transpose(block.whitened(kernels), scales), scaled_transpose(plain, np.ones_like(scales))
+        moments = np.array([product_moments(own, pairs[0], pairs[1], 0, len(plain)) for own in views], dtype=float)
+        squares = np.array([column_squares(own.T) for own in views], dtype=float)
+        sums = PairSums(moments[:, 0], moments[:, 1], squares, np.einsum("cg,cg->g", plain, block.neighbor_means()))
+        return sums, np.add.reduceat(plain, starts), np.diff(starts, append=len(plain))
 
     if len(pilot.weights) == len(places):
-        return WhitenedSums(*of_block(pilot))
-    blocks = np.array_split(places, len(places) // _BLOCK_CELLS)
-    sums = threads.map(lambda own: of_block(_Block(section, part, own, ranges)), blocks)
-    return WhitenedSums(*reduce(lambda one, other: (one[0] + other[0], one[1] + other[1]), sums))
+        found = iter([of_block(pilot)])
+    else:
+        blocks = np.array_split(places, len(places) // _BLOCK_CELLS)
+        found = threads.map(lambda own: of_block(_Block(section, part, own, ranges)), blocks)
+    total, patches, sizes = None, [], []
+    for sums, own_patches, own_sizes in found:
+        total = sums if total is None else PairSums(*map(np.add, total, sums))
+        patches.append(own_patches)
+        sizes.append(own_sizes)
+    assert total is not None
+    total.variances[1] += _variances_of_patterns(np.vstack(patches), np.concatenate(sizes), pairs)
+    return total
+
+
+def _variances_of_patterns(patches: np.ndarray, sizes: np.ndarray, pairs: np.ndarray) -> np.ndarray:
+    """What smooth patterns add to the variance of each pair's sum of products, from the genes' sums in patches.
+
+    Patches are joined four at a time, and each one's contrast with the joined patch counts as an observation.
+    """
+    variances, ones = np.zeros(pairs.shape[1]), np.ones(patches.shape[1], dtype=np.float32)
+    while (n_patches := len(sizes)) > 1:
+        means, roots = patches / sizes[:, None], np.sqrt(sizes)[:, None]
+        patches, sizes = (np.add.reduceat(own, np.arange(0, n_patches, 4)) for own in (patches, sizes))
+        contrasts = ((means - (patches / sizes[:, None])[np.arange(n_patches) // 4]) * roots).astype(np.float32)
+        variances += product_moments(scaled_transpose(contrasts, ones), pairs[0], pairs[1], 0, n_patches)[1]
+    return _CONTRASTS_PER_OBSERVATION * variances
 
 
 class _Block:
@@ -119,11 +149,13 @@ class _Block:
             values[:, genes] = project_out(times(self._factors[kernel], self._values.take(genes, axis=1)), basis)
         return values
 
-    def neighbor_sums(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each gene's weighted sum of squares, and that of its products with the mean of the neighbours."""
+    def plain(self) -> np.ndarray:
+        """Cells × genes, weighted."""
+        return self._values[self._cliques[:, -1]] * self.weights
+
+    def neighbor_means(self) -> np.ndarray:
+        """Cells × genes, weighted."""
         is_neighbor = self._cliques >= 0
         is_neighbor[:, -1] = False
         shares = is_neighbor / np.maximum(is_neighbor.sum(axis=1, keepdims=True), 1)
-        own = self._values[self._cliques[:, -1]] * self.weights
-        means = times(self._on_cliques(shares * self.weights), self._values)
-        return column_squares(own), np.einsum("cg,cg->g", own, means)
+        return times(self._on_cliques(shares * self.weights), self._values)
