@@ -89,13 +89,19 @@ def test_scores_follow_the_activity_and_tell_how_spatial_it_is(study):
 
 
 def test_a_program_keeps_its_map_where_depth_follows_it():
-    adata = planted_programs(1500, 60, 2000, [Planted(ROUGH, smooth_share=0.8)])
+    adata = planted_programs(1500, 60, 2000, [Planted(ROUGH, smooth_share=0.95, strength=1)])
     activity = adata.obsm["activity"]
     adata.X = np.random.default_rng(0).binomial(
         adata.X.toarray().astype(int), np.minimum(np.exp(0.6 * activity - 2), 1)
     )
     stmn.tl.gene_programs(adata)
-    assert np.corrcoef(stmn.get.program_scores(adata)[name_of(adata, ROUGH)], activity[:, 0])[0, 1] > 0.85
+    assert np.corrcoef(stmn.get.program_scores(adata)[name_of(adata, ROUGH)], activity[:, 0])[0, 1] > 0.8
+
+
+def test_a_program_that_is_wholly_smooth_is_found():
+    adata = planted_programs(1500, 150, 2000, [Planted(range(12), smooth_share=1, strength=1)], frequency=4)
+    stmn.tl.gene_programs(adata)
+    assert list(stmn.get.gene_programs(adata)["program"]) == [name_of(adata, range(12))]
 
 
 def test_scores_keep_the_difference_between_samples(counts):

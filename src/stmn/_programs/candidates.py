@@ -12,11 +12,11 @@ MOST_GENES, FEWEST_GENES = 50, 3
 """Of a program. Published programs have 50."""
 _MOST_FACTORS = 80
 # These were chosen on the tissues that docs/benchmarks/programs.md names.
-_EDGE_SHARE = 0.9  # of the largest eigenvalue of noise. The test, and not this, keeps noise out.
+_WEAK_FACTORS, _EDGE_SHARE = 4, 0.75  # so many may lie this far below the edge of noise, which the tests keep out
 _FULL_WEIGHT_QUANTILE, _WEIGHT_POWER = 0.9, 0.75
-_EIGENVALUE_OFFSET = 0.5  # stands for the genes' own variances, without which weak factors vanish in the rotation
+_EIGENVALUE_OFFSET = 0.35  # stands for the genes' own variances, without which weak factors vanish in the rotation
 _LEAST_LOADING = 0.15  # of the largest at the same end
-_LEAST_LEADING_LOADING, _LEAST_LEADING_Z = 0.2, 3.5  # of the largest at either end, and in errors of a correlation
+_LEAST_LEADING_LOADING, _LEAST_LEADING_Z = 0.17, 3.0  # of the largest at either end, and in errors of a correlation
 
 
 class Candidate(NamedTuple):
@@ -62,6 +62,6 @@ def _rotated_factors(correlations: np.ndarray, n_cells: int) -> np.ndarray:
     scales = np.sqrt(weights).astype(correlations.dtype)
     eigenvalues, vectors = leading_eigenpairs(between * scales * scales[:, None], min(_MOST_FACTORS, n_genes))
     edge = 2 * np.sqrt(weights @ weights / n_cells) + weights.sum() / n_cells  # Marchenko-Pastur's, less the diagonal
-    is_kept = eigenvalues > _EDGE_SHARE * edge
-    loadings = vectors[:, is_kept].astype(np.float64) * np.sqrt(eigenvalues[is_kept] + _EIGENVALUE_OFFSET)
-    return varimax(loadings) if is_kept.any() else loadings
+    rank = min(np.sum(eigenvalues > edge) + _WEAK_FACTORS, np.sum(eigenvalues > _EDGE_SHARE * edge))
+    loadings = vectors[:, :rank].astype(np.float64) * np.sqrt(eigenvalues[:rank] + _EIGENVALUE_OFFSET)
+    return varimax(loadings) if rank else loadings

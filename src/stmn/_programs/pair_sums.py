@@ -31,7 +31,7 @@ _SHAPES = (
 _BLOCK_CELLS = 1024
 _PILOT_RUNS, _PILOT_RUN_CELLS = 16, 192  # the cells on which the genes' kernels are chosen
 _FEWEST_PATCH_CELLS, _MOST_PATCHES = 4, 4096
-_CONTRASTS_PER_OBSERVATION = 2.0  # four contrasts sum to zero, and a slope gives like ones at several scales
+_CONTRASTS_PER_OBSERVATION = 3.0  # four contrasts sum to zero, and a slope gives like ones at several scales
 
 
 class PairSums(NamedTuple):

@@ -30,9 +30,7 @@ FDR = 0.05
 MOST_TESTED_GENES = 2000
 FEWEST_DETECTIONS = 20
 TOO_FEW_GENES = f"under {FEWEST_GENES} of its genes are seen in {FEWEST_DETECTIONS} cells and vary"
-# Two programs are one if the cosine between their weights reaches the first of these, or the second where nearly all
-# of the weaker one's squared weight is on genes of the other.
-_ALIKE, _ALIKE_IF_PART, _PART = 0.7, 0.5, 0.9
+_MOST_ALIKE = 0.75  # the cosine between two programs' weights, beyond which they are one
 _FEWEST_CARRYING_CELLS, _FEWEST_SUPPORTING_CELLS = 9, 2
 
 
@@ -171,4 +169,5 @@ def _distinct(
 
 
 def _repeats(weights: np.ndarray, stronger: np.ndarray) -> bool:
-    return weights @ stronger >= (_ALIKE_IF_PART if weights**2 @ (stronger > 0) >= _PART else _ALIKE)
+    """Whether a program is much like a stronger one, or has no gene that this one lacks."""
+    return bool(weights @ stronger >= _MOST_ALIKE or stronger[weights > 0].all())
