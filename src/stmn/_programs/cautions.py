@@ -19,7 +19,7 @@ _LEAST_OWN_SHARE = 0.72
 _FOREIGN_RATIO = 3.0
 _N_NEAREST = 4
 _FEWEST_SHARING_TYPES, _LEAST_COSINE = 3, 0.5
-_HARDLY_SPATIAL, _NOT_SPATIAL = 0.3, 0.15
+_NOT_SPATIAL, _HARDLY_SPATIAL, _MOSTLY_SPATIAL = 0.15, 0.3, 0.55
 _WITH_DEPTH, _WITH_SIZE, _WITH_ROOM, _WITH_SHARED = 0.6, 0.35, 0.4, 0.45  # correlations
 
 
@@ -83,6 +83,8 @@ def of_sharing(programs: Sequence[Program], types: np.ndarray) -> list[list[str]
     reasons: list[list[str]] = [[] for _ in programs]
     for place, program in enumerate(programs):
         marked = np.flatnonzero(is_shared & (types == types[place])).tolist()
+        if program.spatial_share >= _MOSTLY_SPATIAL:
+            continue
         if is_shared[place]:
             reasons[place] = [
                 f"It is found in {n_types[place]} types and is hardly spatial, so it may come from the segmentation, "

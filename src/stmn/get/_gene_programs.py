@@ -78,7 +78,7 @@ def gene_programs(
         Why it may be technical or background, or else empty.
     `gene_set`, `gene_set_q_value`
         If gene sets were given here or to the tool: the set that overlaps most by Fisher's test among the tested genes,
-        and its q-value over all programs and sets. The name is missing unless that is at most 0.05.
+        and its q-value, which allows for the choice. The name is missing unless that is at most 0.05.
     `carried_by`
         For spots, after :func:`stmn.tl.deconvolve`: the type whose share the score follows most, if it follows any.
 

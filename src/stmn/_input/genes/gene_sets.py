@@ -16,7 +16,7 @@ from stmn._input.checks.messages import first_few, warn
 from stmn._stats.significance import q_values
 
 GeneSets: TypeAlias = "Mapping[str, Collection[str]] | pd.DataFrame | str | PathLike[str]"
-_FEWEST_SHARED_GENES = 2
+_FEWEST_SHARED_GENES = 3  # or both of a set that has two
 
 
 def read_gene_sets(gene_sets: GeneSets, genes: pd.Index) -> tuple[pd.Index, sparse.csr_array]:
@@ -49,8 +49,9 @@ def check_any_spelling(gene_sets: GeneSets, shown: Collection[str], names: Colle
 
 
 def best_matches(gene_sets: GeneSets, shown: Collection[str], record: Mapping[str, Any]) -> dict[str, Any]:
-    """For each program, the `gene_set` that overlaps it most by Fisher's test, and its `q_value` among all pairs.
+    """For each program, the `gene_set` that overlaps it most by Fisher's test, and its `q_value`.
 
+    The p-value is multiplied by the number of sets, as the best was chosen, and then corrected over the programs.
     `record` is that of `tl.gene_programs`, and `shown` are the symbols of its genes. A program's background is the
     genes that were tested in its type. Letter case, and R's dots in place of hyphens, do not matter.
     """
@@ -65,12 +66,12 @@ def best_matches(gene_sets: GeneSets, shown: Collection[str], record: Mapping[st
     in_program = np.zeros_like(backgrounds)
     in_program[np.asarray(members["program"]), np.asarray(members["gene"])] = 1
     overlaps, set_sizes = in_program @ in_set, backgrounds @ in_set
-    p_values = np.where(set_sizes >= _FEWEST_SHARED_GENES, 1.0, np.nan)
-    rows, _ = shared = np.nonzero(overlaps >= _FEWEST_SHARED_GENES)
+    p_values = np.ones(overlaps.shape)
+    rows, _ = shared = np.nonzero(overlaps >= np.minimum(_FEWEST_SHARED_GENES, np.maximum(set_sizes, 2)))
     n_tested, n_members = backgrounds.sum(axis=1)[rows], in_program.sum(axis=1)[rows]
     p_values[shared] = hypergeom.sf(overlaps[shared] - 1, n_tested, set_sizes[shared], n_members)
-    best, adjusted = np.nan_to_num(p_values, nan=1).argmin(axis=1), q_values(p_values.ravel()).reshape(p_values.shape)
-    return {"gene_set": sets[best], "q_value": np.nan_to_num(adjusted[np.arange(len(best)), best], nan=1)}
+    n_sets = np.maximum(np.count_nonzero(set_sizes > 1, axis=1), 1)
+    return {"gene_set": sets[p_values.argmin(axis=1)], "q_value": q_values(p_values.min(axis=1) * n_sets)}
 
 
 def _spelled(genes: pd.Index | pd.Series) -> Any:
