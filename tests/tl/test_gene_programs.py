@@ -88,6 +88,22 @@ def test_scores_follow_the_activity_and_tell_how_spatial_it_is(study):
     assert rough < 0.2 < 0.65 < smooth
 
 
+def test_a_program_keeps_its_map_where_depth_follows_it():
+    adata = planted_programs(1500, 60, 2000, [Planted(ROUGH, smooth_share=0.95, strength=1)])
+    activity = adata.obsm["activity"]
+    adata.X = np.random.default_rng(0).binomial(
+        adata.X.toarray().astype(int), np.minimum(np.exp(0.6 * activity - 2), 1)
+    )
+    stmn.tl.gene_programs(adata)
+    assert np.corrcoef(stmn.get.program_scores(adata)[name_of(adata, ROUGH)], activity[:, 0])[0, 1] > 0.8
+
+
+def test_a_program_that_is_wholly_smooth_is_found():
+    adata = planted_programs(1500, 150, 2000, [Planted(range(12), smooth_share=1, strength=1)], frequency=4)
+    stmn.tl.gene_programs(adata)
+    assert list(stmn.get.gene_programs(adata)["program"]) == [name_of(adata, range(12))]
+
+
 def test_scores_keep_the_difference_between_samples(counts):
     values = counts.X.toarray()
     values[np.ix_(counts.obs["sample"] == "s2", ROUGH)] *= 4
@@ -138,6 +154,7 @@ def test_a_doublet_and_copied_cells_make_no_program():
     values[0, np.argsort(values.sum(axis=0))[40:70]] = 30
     adata.X = values
     doubled = ad.concat([adata, adata], index_unique="-")
+    doubled.obs_names = [f"cell{cell}" for cell in range(doubled.n_obs)]
     assert stmn.get.gene_programs(stmn.tl.gene_programs(doubled, copy=True)).empty
 
 
@@ -202,6 +219,11 @@ def test_values_that_are_not_counts_will_do(counts):
 def test_too_few_genes_are_refused_and_not_reported_as_no_program(counts):
     with pytest.raises(ValueError, match="cannot be searched"):
         stmn.tl.gene_programs(counts, mask_var=["g0", "g1"])
+    counts.obs["few"] = np.arange(counts.n_obs) // 5
+    with pytest.raises(ValueError, match="no replicate has 10 cells"):
+        stmn.tl.gene_programs(counts, replicate_key="few")
+    with pytest.raises(ValueError, match="None of the genes"):
+        stmn.tl.gene_programs(counts, gene_sets={"other": ["TP53"]})
     assert not counts.uns
 
 
