@@ -1,4 +1,4 @@
-"""The table of the README. It needs only the repository, `stmn.datasets` and the extra `benchmark`."""
+"""The table of the README. It needs the extra `benchmark`, and its first rows need the folder `shared`."""
 
 import logging
 import warnings
@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 import stmn
-from benchmarks import cell_types, counts, domains
+from benchmarks import cell_types, counts, domains, programs
 from benchmarks.common import argument_parser, print_table
 from benchmarks.count_tissues import simulate_counts
 from benchmarks.jobs import whole_analysis
@@ -22,6 +22,18 @@ BREAST_MARKERS = {
 }
 """Textbook markers of the five lineages, among the genes of the panel. They are model-labelled."""
 Row = tuple[str, str, str]
+
+
+def published_programs() -> list[Row]:
+    """Within the types of two tumours, beside Leiden's markers and cNMF."""
+    rows = (programs.real_tissues(name, programs.TUMOURS, with_halves=False) for name in ("programs", "leiden", "cnmf"))
+    ours, *peers = (pd.DataFrame(own)[["programs", "recovered", "foreign"]].sum() for own in rows)
+    best = max(peers, key=lambda peer: peer["recovered"])
+    foreign = (f"{own['foreign']} of {own['programs']}" for own in (ours, best))
+    return [
+        ("published programs recovered", str(ours["recovered"]), str(best["recovered"])),
+        ("programs with another lineage's markers", *foreign),
+    ]
 
 
 def simulated_types(n_runs: int) -> list[Row]:
@@ -56,13 +68,13 @@ def breast_edges() -> list[Row]:
 
 
 def annotated_sections(tissue: str, n_seeds: int) -> list[Row]:
-    """The mean ARI of a tissue's sections, beside the better variant of BANKSY."""
+    """The mean ARI of a tissue's sections, beside the best of the peers."""
     sections = [name for name in domains.SECTIONS + domains.COARSE_SECTIONS if name.startswith(tissue)]
 
     def mean_ari(method: str, seeds: range) -> float:
         return np.mean([domains.measure(section, method, seed)["ari"] for section, seed in product(sections, seeds)])
 
-    peer = max(mean_ari(method, range(n_seeds)) for method in domains.BANKSY)
+    peer = max(mean_ari(method, range(n_seeds)) for method in domains.BASELINES + domains.BANKSY)
     return [(f"ARI on {tissue}", f"{mean_ari('stmn', range(1)):.2f}", f"{peer:.2f}")]
 
 
@@ -74,6 +86,7 @@ def main() -> None:
     n_runs, n_seeds = (1, 1) if is_quick else (6, 5)
     (times,) = whole_analysis("xenium_mouse_brain").values()
     rows = [
+        *([] if is_quick else published_programs()),
         *simulated_types(n_runs),
         *independent_genes(n_runs),
         *breast_edges(),
