@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
     from stmn._programs.search import Program
 
-# Read from the programs of the tissues in docs/benchmarks/programs.md, which lists those that each rule marks.
+# Read from the programs of the tissues in docs/benchmarks/programs.md. docs/methods/programs.md lists the rules.
 _LEAST_OWN_SHARE = 0.72
 _FOREIGN_RATIO = 3.0
 _N_NEAREST = 4

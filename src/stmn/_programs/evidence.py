@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from stmn._programs.sections import GeneSums
 
 # Ten neighbours leave a trace of a smooth pattern, and smooth patterns are correlated by chance. So two genes must
-# exceed this times the geometric mean of their autocorrelations. The simulated nulls of the benchmark need 0.03.
+# exceed this times the geometric mean of their autocorrelations. Simulated independent genes need 0.03.
 _LEAK = 0.04
 # Anatomy alone gives weak correlations to most genes of a real tissue, so a pattern must be clearly shared.
 _LEAST_PLAIN_CORRELATION = 0.1
