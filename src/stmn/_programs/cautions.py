@@ -18,7 +18,8 @@ if TYPE_CHECKING:
 _LEAST_OWN_SHARE = 0.72
 _FOREIGN_RATIO = 3.0
 _N_NEAREST = 4
-_FEWEST_SHARING_TYPES, _LEAST_COSINE = 3, 0.5
+_FEWEST_SHARING_TYPES = 3
+_FEWEST_SHARED, _N_LEADING = 2, 4  # genes, for two programs to be alike
 _NOT_SPATIAL, _HARDLY_SPATIAL, _MOSTLY_SPATIAL = 0.15, 0.3, 0.55
 _WITH_DEPTH, _WITH_SIZE, _WITH_ROOM, _WITH_SHARED = 0.6, 0.35, 0.4, 0.45  # correlations
 
@@ -71,11 +72,8 @@ def of_sharing(programs: Sequence[Program], types: np.ndarray) -> list[list[str]
 
     A response that many types share, as to interferon, is spatial. The nucleus's share of a segment is not.
     """
-    genes = np.unique([gene for program in programs for gene in program.genes])
-    weights = np.zeros((len(programs), len(genes)))
-    for row, program in zip(weights, programs, strict=True):
-        row[np.searchsorted(genes, program.genes)] = program.weights
-    is_alike = weights @ weights.T >= _LEAST_COSINE
+    leading = [set(program.genes[:_N_LEADING]) for program in programs]
+    is_alike = np.array([[len(own & other) >= _FEWEST_SHARED for other in leading] for own in leading])
     n_types = np.array([len(np.unique(types[row])) for row in is_alike], dtype=int)
     is_shared = n_types >= max(_FEWEST_SHARING_TYPES, len(np.unique(types)) / 2)
     shares = np.array([program.spatial_share for program in programs])
