@@ -76,6 +76,8 @@ def test_every_tool_runs_again_and_gives_the_same(open_data, folder, analyzed):
         found, expected = (read(getter, source, GENES, folder) for source in (data, analyzed))
         if getter is stmn.get.cell_correlation and open_data is lazy_with_no_index:  # whose cells are numbered
             found.index = found.columns = expected.index
+        if getter in (stmn.get.composition, stmn.get.program_scores) and open_data is lazy_with_no_index:
+            found.index = expected.index
         pd.testing.assert_frame_equal(found, expected, atol=1e-4, check_names=False)
 
 

@@ -9,6 +9,7 @@ from hypothesis.extra.numpy import arrays
 from scipy.stats import ortho_group
 
 import stmn
+from stmn._notes import Refusal
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "error::RuntimeWarning")
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=10)
@@ -89,7 +90,7 @@ def test_any_small_input_gives_finite_results_or_a_clear_error(assert_works, dat
         stmn.tl.fit(adata, library_key="sample", prior=prior)
         stmn.tl.spectral_domains(adata, n_domains=2)
     except ValueError as error:
-        assert type(error) is ValueError  # not a LinAlgError
+        assert type(error) in (ValueError, Refusal)  # not a LinAlgError
         assert "`" in str(error)  # our own messages name an argument or a slot
     else:
         assert_works(adata)

@@ -92,9 +92,9 @@ def test_an_address_holds_a_short_table_its_order_and_a_zoom(open_page, report, 
 def test_a_region_inside_another_is_saved_outlasts_the_tab_and_is_loaded(open_page, report, adata):
     page = open_page(report, "#domains?sample=c")
     page.click("#mark")
-    for reach, name in [(30, "=Cortex, deep"), (90, "outer")]:
+    for number, (reach, name) in enumerate([(30, "=Cortex, deep"), (90, "outer")]):
         draw_square(page, reach)
-        page.locator("#marks input").last.fill(name)
+        page.locator("#marks input").nth(number).fill(name)
     guide = saved(page, page.locator("#download-guide"))
     assert guide.suggested_filename == page.inner_text("#guide-name")
     marks = stmn.io.read_labels(guide.path(), adata).dropna()

@@ -35,7 +35,8 @@ def analyzed(_normalized, job):
     stmn.tl.compare_networks(adata, "sample")
     stmn.tl.compare_domains(adata, "sample")
     adata.obs["kind"] = np.where(adata.obs["domain"].cat.codes < 2, "_$T^/$ <b>", "inner")
-    for tool in (stmn.tl.cell_type_networks, stmn.tl.neighbor_effects):
+    stmn.tl.deconvolve(adata, adata, "kind")
+    for tool in (stmn.tl.cell_type_networks, stmn.tl.gene_programs, stmn.tl.neighbor_effects):
         tool(adata, "kind", library_key="sample")
     stmn.tl.gradients(adata, ("kind", "_$T^/$ <b>"), cell_type_key="kind")
     stmn.tl.compare_genes(adata, "sample", within="kind")

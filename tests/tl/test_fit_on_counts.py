@@ -176,6 +176,7 @@ def test_control_probes_have_almost_no_edges_and_known_partners_lead(shared):
     adata = ad.read_h5ad(shared / "data" / "cosmx_lung9.h5ad")
     controls, abundant = adata.var_names[adata.var["control"]], adata.to_df().sum().nlargest(130).index
     edges = edges_of(adata, mask_var=abundant.union(controls))
-    assert edges[["gene_1", "gene_2"]].isin(list(controls)).any(axis=1).sum() <= 2
+    share_of_pairs = 1 - (130 / (130 + len(controls))) ** 2  # and so of the edges that are there by chance
+    assert edges[["gene_1", "gene_2"]].isin(list(controls)).any(axis=1).sum() <= 0.05 * len(edges) * share_of_pairs
     assert set(edges.loc[0, ["gene_1", "gene_2"]]) == {"IGHG1", "IGHG2"}
     assert (edges["partial_correlation"][:20] > 0).all()

@@ -77,7 +77,7 @@ def warn_of_mixed_scales(matrix: Any, samples: np.ndarray, cells: pd.Index, clie
     members = [own for own in split_by_sample(groups) if len(own) >= _PROBED_CELLS[0]]
     n_probed = int(np.clip(CACHED_VALUES // matrix.shape[1], *_PROBED_CELLS))
     members = [own[:: -(-len(own) // n_probed)] for own in members[:: 1 + len(members) // _MOST_PROBED_SAMPLES]]
-    if len(members) < 2:
+    if len(members) < 2 or hasattr(matrix, "compute"):  # a Dask array would be computed once more
         return
     probed = np.sort(np.concatenate(members))
     rows = take_cells(matrix, probed, client)
