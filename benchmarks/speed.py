@@ -92,7 +92,8 @@ class Bench:
 
     def analysis(self) -> Figures:
         """Seconds of `tl.analyze`, beside Scanpy's clustering."""
-        for name, times in run("whole_analysis", "xenium_mouse_brain", "xenium_breast", "cosmx_lung9").items():
+        names = "xenium_mouse_brain", "xenium_breast", "cosmx_lung9", "st_her2_breast", "st_fetal_heart"
+        for name, times in run("whole_analysis", *names).items():
             yield from _ratio(name, *times, "scanpy")
 
     def command(self) -> Figures:

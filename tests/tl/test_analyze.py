@@ -202,3 +202,10 @@ def test_the_command_tests_a_trend_in_genes_and_in_the_types_shares(tmp_path):
     run_command(adata, tmp_path, "--cell-type-key", "cell_type", "--n-domains", 2, "--groupby", "age", "--trend")
     assert adata.var_names[-1] in set(pd.read_csv(tmp_path / "out" / "gene_difference.csv")["gene"])
     assert set(pd.read_csv(tmp_path / "out" / "cell_type_difference.csv")["domain"]) == {"type_1", "type_2"}
+
+
+def test_maps_keep_the_samples_apart_that_a_tool_without_a_fit_was_given():
+    adata = study()
+    stmn.tl.gene_programs(adata, library_key="sample")
+    assert len(stmn.pl.domains(adata, key="cell_type", show=False)) == 6
+    plt.close("all")

@@ -75,8 +75,9 @@ class StoredInput:
 
 
 def read_input(adata: AnnData, key: str) -> StoredInput:
-    """The input of the result under `key` or of its fit, or else of the first fit, or else the defaults."""
+    """The input of the result under `key` or of its fit, or else of the first fit or other result, or the defaults."""
     record, fits = _entry(adata.uns, key), result_keys(adata, FIT)
+    fits = fits or [own for own in result_kinds(adata) if "library_key" in _entry(adata.uns[own], "params")]
     if not {"spatial_key", "library_key"} & _entry(record, "params").keys() and fits:
         record = adata.uns[record["fit_key"] if record.get("fit_key") in fits else fits[0]]
     samples = _entry(record, "samples")
