@@ -1,4 +1,4 @@
-"""The table of the README. It needs the extra `benchmark`, and its first rows need the folder `shared`."""
+"""The README's table, but for its row on references. It needs the extra `benchmark`, and its first rows need the folder `shared`."""
 
 import logging
 import warnings
@@ -7,20 +7,10 @@ from itertools import product
 import numpy as np
 import pandas as pd
 
-import stmn
-from benchmarks import cell_types, counts, domains, programs
+from benchmarks import cell_types, domains, programs
 from benchmarks.common import argument_parser, print_table
-from benchmarks.count_tissues import simulate_counts
 from benchmarks.jobs import whole_analysis
 
-BREAST_MARKERS = {
-    "Tumour": "EPCAM KRT7 KRT8 CDH1 FOXA1 TACSTD2",
-    "T_Cell": "CD3D CD3E CD3G TRAC CD8A CD8B CCL5",
-    "Stromal": "LUM PDGFRA SFRP4 FBLN1 DPT CCDC80",
-    "Macrophage": "CD68 CD163 CD14 C1QA C1QC LYZ MRC1",
-    "Endothelial": "VWF CLDN5 KDR CLEC14A SOX17 MMRN2",
-}
-"""Textbook markers of the five lineages, among the genes of the panel. They are model-labelled."""
 Row = tuple[str, str, str]
 
 
@@ -44,29 +34,6 @@ def simulated_types(n_runs: int) -> list[Row]:
     return [(name, *(f"{share:.0%}" for share in means[name])) for name in ("outside the modules", "power")]
 
 
-def independent_genes(n_runs: int) -> list[Row]:
-    """The range of false edges, beside plain partial correlation."""
-    found = []
-    for shape, options in list(counts.INDEPENDENT.values())[:n_runs]:
-        edges = counts.edges_by_method(simulate_counts(*shape, linked=False, seed=12, **options))
-        found.append([len(edges[method]) for method in ("stmn, counts", "partial correlation")])
-    return [("false edges among independent genes", *(f"{min(own)} to {max(own)}" for own in zip(*found, strict=True)))]
-
-
-def breast_edges() -> list[Row]:
-    """Each type's strongest positive edges that hold a marker of another, beside each type fitted alone."""
-    adata, figures = cell_types.read_cells("xenium_breast"), []
-    stmn.tl.cell_type_networks(adata, "cell_type", progress=False)
-    for method in cell_types.METHODS[:2]:
-        are_foreign = []
-        for name, edges in cell_types.edges_by_type(adata, list(BREAST_MARKERS), method).items():
-            others = " ".join(genes for other, genes in BREAST_MARKERS.items() if other != name).split()
-            top = edges[edges["partial_correlation"] > 0].head(cell_types.N_TOP_EDGES)
-            are_foreign.extend(top[["gene_1", "gene_2"]].isin(others).any(axis=1))
-        figures.append(f"{sum(are_foreign)} of {len(are_foreign)}")
-    return [("top edges with another lineage's marker", *figures)]
-
-
 def annotated_sections(tissue: str, n_seeds: int) -> list[Row]:
     """The mean ARI of a tissue's sections, beside the best of the peers."""
     sections = [name for name in domains.SECTIONS + domains.COARSE_SECTIONS if name.startswith(tissue)]
@@ -88,8 +55,6 @@ def main() -> None:
     rows = [
         *([] if is_quick else published_programs()),
         *simulated_types(n_runs),
-        *independent_genes(n_runs),
-        *breast_edges(),
         *annotated_sections("starmap_mpfc", n_seeds),
         *annotated_sections("st_her2_breast", n_seeds),
         ("seconds of the whole analysis", *(f"{seconds:.1f}" for seconds in times)),
