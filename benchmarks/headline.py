@@ -1,4 +1,4 @@
-"""The README's table, but for its row on references. It needs the extra `benchmark`, and its first rows need the folder `shared`."""
+"""The README's table, but for its row on references. It needs the extra `benchmark` and the folder `shared`."""
 
 import logging
 import warnings
