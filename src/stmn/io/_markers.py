@@ -2,6 +2,7 @@
 
 import json
 import re
+from itertools import zip_longest
 from pathlib import Path
 
 import pandas as pd
@@ -66,7 +67,7 @@ def _pairs(form: Table, path: Path) -> list[tuple[str, str]]:
     is_uniform = len({len(row) for row in rows}) == 1
     if is_uniform and len(rows[0]) == len(first) + 1 and _heading(first, _TYPE):  # R's row names have no heading
         first = ["", *first]
-    cells = pd.DataFrame([first, *rows], dtype=object).fillna("")
+    cells = pd.DataFrame(zip_longest(first, *rows, fillvalue=""), dtype=object).T
     cells = cells.loc[:, (cells != "").any() & ~cells.iloc[0].str.fullmatch(_REMARKS, case=False)]
     table = cells[1:].set_axis(list(cells.iloc[0]), axis=1)
     kind, gene = _heading(table.columns, _TYPE), _heading(table.columns, _GENE)
