@@ -56,7 +56,7 @@ def run_demo(console: Console, **flags: Any) -> None:
     """Analyse the simulated tissue."""
     adata = stmn.datasets.segmented_cells(n_cells=15_000, depth=600, n_effects=6, layers=True, rng=2)
     console.note(
-        f"Simulated {adata.n_obs:,} cells of five types in five layers, with spill-over, two programs in each type "
+        f"Simulated {adata.n_obs:,} cells of five types in five layers, with spill-over, a network in each type "
         "and six effects of neighbours."
     )
     _run(adata, console, title="A simulated tissue", n_domains=5, cell_type_key="cell_type", fdr=0.05, **flags)
