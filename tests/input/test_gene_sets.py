@@ -27,7 +27,7 @@ def test_a_gmt_file_gives_its_sets(text, tmp_path):
     ("content", "message"),
     [
         (GMT.replace("\t", ",").encode(), "line 1 .* is no gene set"),
-        (gzip.compress(GMT.encode()), "not a GMT file in UTF-8"),
+        (gzip.compress(GMT.encode(), mtime=0), "not a GMT file in UTF-8"),
         (b"source\ttarget\nHypoxia\tVEGFA\n", "lists no genes"),
     ],
 )
