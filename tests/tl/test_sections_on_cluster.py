@@ -112,7 +112,7 @@ def test_a_worker_may_be_lost_with_its_sections(lazy, local, client, monkeypatch
     finish, workers = WorkerCells.finish, set(client.nthreads())
 
     def lose_a_worker_and_finish(self, *arguments):
-        [address] = client.who_has(self.blocks.futures[:1]).popitem()[1]
+        address = min(client.who_has(self.blocks.futures).values(), key=len)[0]  # Dask may have copied a section
         client.sync(next(w for w in client.cluster.workers.values() if w.address == address).close)
         return finish(self, *arguments)
 
