@@ -1,4 +1,4 @@
-"""The tissues that `benchmarks.speed` runs on. All are log-normalised, and a column `sample` names any sections."""
+"""The tissues that `benchmarks.speed` runs on. A column `sample` names any sections."""
 
 from pathlib import Path
 
@@ -8,16 +8,17 @@ import pandas as pd
 import scanpy as sc
 import zarr
 from scipy import sparse
+from scipy.spatial import KDTree
 
 import stmn
 from benchmarks.common import prepare, read_data
 
-_SHALLOW_COUNTS = 50  # in the median cell
+_SHALLOW_COUNTS, _BIN_COUNTS = 50, 400  # in the median cell, and in the median bin
 _KEPT_BY_COPY = 0.8  # of the molecules, so that no two copies of a section are equal
 
 
 def simulated(n_cells: int, n_genes: int, n_samples: int = 1) -> ad.AnnData:
-    """A `datasets.layered_tissue`."""
+    """A `datasets.layered_tissue`, log-normalised."""
     adata = stmn.datasets.layered_tissue(n_cells=n_cells, n_genes=n_genes, n_samples=n_samples)
     sc.pp.normalize_total(adata)
     sc.pp.log1p(adata)
@@ -25,12 +26,12 @@ def simulated(n_cells: int, n_genes: int, n_samples: int = 1) -> ad.AnnData:
 
 
 def public(name: str) -> ad.AnnData:
-    """A public file, with all its genes."""
+    """A public file with all its genes, log-normalised."""
     return prepare(read_data(name))
 
 
 def shallow_slide(n_cells: int, n_genes: int) -> ad.AnnData:
-    """Copies of the Xenium section side by side, thinned to 50 molecules a cell.
+    """Copies of the Xenium section side by side, thinned to 50 molecules a cell, and log-normalised.
 
     Each molecule goes at random to one of its gene's probes, of which most genes get two.
     """
@@ -50,6 +51,11 @@ def shallow_slide(n_cells: int, n_genes: int) -> ad.AnnData:
 
 
 def small_sections(n_sections: int, n_spots: int) -> ad.AnnData:
+    """`section_counts`, log-normalised."""
+    return prepare(section_counts(n_sections, n_spots))
+
+
+def section_counts(n_sections: int, n_spots: int) -> ad.AnnData:
     """Thinned copies of the four HER2 sections, cut at one edge to make about `n_spots` in all."""
     her2, rng = read_data("st_her2_breast"), np.random.default_rng(0)
     originals = [her2[her2.obs["sample"] == name] for name in her2.obs["sample"].unique()]
@@ -60,7 +66,21 @@ def small_sections(n_sections: int, n_spots: int) -> ad.AnnData:
         spots = np.sort(np.argsort(positions @ rng.normal(size=2))[: round(share * original.n_obs)])
         counts = _thinned(sparse.csr_matrix(original.X)[spots], _KEPT_BY_COPY, rng)
         sections[f"section_{index}"] = ad.AnnData(counts, var=her2.var[[]], obsm={"spatial": positions[spots]})
-    return prepare(ad.concat(sections, label="sample", index_unique="-"))
+    return ad.concat(sections, label="sample", index_unique="-")
+
+
+def bin_counts(n_bins: int) -> ad.AnnData:
+    """A fine grid over one section of the liver, as Visium HD has. Each bin is a thinned copy of a spot near it."""
+    liver, rng = read_data("st_mouse_liver"), np.random.default_rng(0)
+    section = liver[liver.obs["sample"] == liver.obs["sample"].iloc[0]]
+    counts, spots = sparse.csr_matrix(section.X), np.asarray(section.obsm["spatial"], dtype=float)
+    side = round((n_bins / section.n_obs) ** 0.5)
+    grid = np.stack(np.divmod(np.arange(side**2), side), axis=1) / side
+    positions = np.unique((spots.round()[:, None] + grid).reshape(-1, 2), axis=0)
+    sources = KDTree(spots).query(positions + rng.normal(-0.5, 0.5, positions.shape))[1]
+    share = _BIN_COUNTS / np.median(np.asarray(counts.sum(axis=1)))
+    parts = [_thinned(counts[own], share, rng) for own in np.array_split(sources, side**2)]
+    return ad.AnnData(sparse.vstack(parts, format="csr"), var=liver.var[[]], obsm={"spatial": positions})
 
 
 def write_study(path: Path, n_sections: int, n_cells: int, n_genes: int, *, has_types: bool) -> None:

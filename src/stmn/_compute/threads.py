@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import sys
 from collections import deque
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, ExitStack
+from contextlib import AbstractContextManager, ExitStack, nullcontext
+from contextvars import ContextVar
 from functools import lru_cache, partial
 from typing import TYPE_CHECKING, Self, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
+from stmn._compute.pool import Pool, is_within_task
 from stmn._compute.resources import (
     keep_freed_memory,
     release_freed_memory,
@@ -21,13 +22,15 @@ from stmn._compute.resources import (
 
 if TYPE_CHECKING:
     from collections.abc import Callable, Iterable, Iterator
-    from concurrent.futures import Future
+
+    from stmn._compute.pool import Task
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 
 _FEWEST_ROWS_FOR_BLAS = 1000  # its threads go on spinning after a call, which costs the pool more than small calls gain
 _BYTES_WORTH_RELEASING = 1 << 29  # pages that are given back cost time when they are needed again
+_POOL: ContextVar[Pool | None] = ContextVar("pool", default=None)
 
 
 def slices(length: int, size: int) -> list[slice]:
@@ -40,20 +43,23 @@ class Threads:
     """Runs independent pieces of work side by side, in a `with` statement.
 
     Callers cut work into pieces by its size alone, and results come back in order. Sums over pieces therefore do not
-    depend on the number of threads. `n_jobs=None` or a negative number takes every usable core.
+    depend on the number of threads. `n_jobs=None` or a negative number takes every usable core. A statement
+    within another shares its threads.
     """
 
     def __init__(self, n_jobs: int | None = None) -> None:
         self.count: int = n_jobs if n_jobs is not None and n_jobs > 0 else usable_cores()
 
     def __enter__(self) -> Self:
-        keep_freed_memory()
         self._stack, self._bytes_at_start = ExitStack(), resident_memory()
-        hold_libraries = partial(_thread_pools().limit, limits=1)
-        self._stack.enter_context(hold_libraries())
-        # OpenMP and the BLAS that are built on it keep a limit for each thread.
-        self._pool = ThreadPoolExecutor(self.count, thread_name_prefix="stmn", initializer=hold_libraries)
-        self._stack.callback(self._pool.shutdown, cancel_futures=True)
+        if (outer := _POOL.get()) is None or outer.n_threads < self.count:
+            keep_freed_memory()
+            hold_libraries = partial(_thread_pools().limit, limits=1)
+            self._stack.enter_context(hold_libraries())
+            # OpenMP and the BLAS that are built on it keep a limit for each thread.
+            pool = Pool(self.count, prepare=hold_libraries)
+            self._stack.callback(pool.close)
+            self._stack.callback(_POOL.reset, _POOL.set(pool))
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -68,28 +74,33 @@ class Threads:
     def map(
         self, function: Callable[[_Item], _Result], items: Iterable[_Item], *, task_bytes: int = 0
     ) -> Iterator[_Result]:
-        """Yield `function(item)` in order, with only a few results held at once. `function` must not call `map`.
+        """Yield `function(item)` in order, with only a few results held at once. `function` may call `map` too.
 
         If a task needs `task_bytes` of memory, no more are in hand than fit, though threads may then stand idle.
         """
-        items, most_in_hand = list(items), 2 * self.count + 1
-        if task_bytes and self.count > 1:
+        items, most_in_hand, pool, batch = list(items), 2 * self.count + 1, _POOL.get(), object()
+        if task_bytes and min(self.count, len(items)) > 1:
             most_in_hand = min(most_in_hand, working_memory() // task_bytes)
-        if min(self.count, len(items), most_in_hand) <= 1:
+        if pool is None or min(self.count, len(items), most_in_hand) <= 1:
             yield from map(function, items)
             return
-        running: deque[Future[_Result]] = deque()
-        for item in items:
-            running.append(self._pool.submit(function, item))
-            if len(running) >= most_in_hand:
-                yield running.popleft().result()
-        while running:
-            yield running.popleft().result()
+        running: deque[Task] = deque()
+        try:
+            for item in items:
+                running.append(pool.submit(partial(function, item), batch))
+                if len(running) >= most_in_hand:
+                    yield pool.result(running.popleft())
+            while running:
+                yield pool.result(running.popleft())
+        finally:
+            pool.withdraw(running)
 
     def lend_to_blas(self, n_rows: int) -> AbstractContextManager[object]:
         """Give BLAS the cores while the pool is idle, if square matrices of this size are worth it."""
         # Its threads wait for each other by spinning, so more of them than cores is many times slower.
-        count = min(self.count, usable_cores()) if n_rows >= _FEWEST_ROWS_FOR_BLAS else 1
+        count = min(self.count, usable_cores())
+        if count == 1 or n_rows < _FEWEST_ROWS_FOR_BLAS or is_within_task():
+            return nullcontext()
         return _thread_pools().limit(limits=count, user_api="blas")
 
 

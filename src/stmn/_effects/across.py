@@ -51,13 +51,16 @@ def _pooled(slopes: Slopes, labels: np.ndarray) -> Slopes:
 
 def _test(rows: Slopes, contrast: Contrast, degrees: np.ndarray | None) -> Tests:
     """Each exposure has a spread between replicates of its own."""
-    by_exposure = [
+    shape = rows.estimates.shape[1:]
+    n_kinds = shape[0] if len(rows.estimates) > 1 else 1  # a lone row has no spread, so one call does for all
+    estimates, variances = (own.astype(float).reshape(len(own), n_kinds, -1) for own in rows[:2])
+    by_kind = [
         across_replicates(
-            rows.estimates[:, exposure].astype(float),
-            rows.variances[:, exposure].astype(float),
+            estimates[:, kind],
+            variances[:, kind],
             contrast,
-            degrees=None if degrees is None else degrees[exposure],
+            degrees=None if degrees is None else degrees.reshape(n_kinds, -1)[kind],
         )
-        for exposure in range(rows.estimates.shape[1])
+        for kind in range(n_kinds)
     ]
-    return Tests(*map(np.array, zip(*by_exposure, strict=True)))
+    return Tests(*(np.reshape(values, shape) for values in zip(*by_kind, strict=True)))

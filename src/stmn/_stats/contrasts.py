@@ -7,6 +7,7 @@ difference or slope, so whatever its rows share cancels. Any other gives its val
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -43,7 +44,7 @@ class Contrast:
         """Whether any replicate is compared with itself."""
         return self.combine.nnz > self.combine.shape[0]
 
-    @property
+    @cached_property
     def scales(self) -> np.ndarray:
         """Each unit's variance if every row had 1. It is large for a slope over a short span."""
         return np.ravel(self.combine.power(2).sum(axis=1))

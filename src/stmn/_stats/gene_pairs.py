@@ -11,7 +11,7 @@ SHIFT_ERROR = 0.25
 """The error of `compositional_shifts`, relative to their size."""
 _N_SHIFT_PAIRS = 4000
 _CLEAR_Z = 3.5
-_ROBUST_ROUNDS = 30
+_ROBUST_ROUNDS, _SETTLED = 30, 1e-3  # the second is a change of the fit, as a share of a typical misfit
 
 
 @compiled
@@ -84,9 +84,13 @@ def compositional_shifts(
 def _least_absolute_deviations(design: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Coefficients by reweighted least squares."""
     norms = np.maximum(np.linalg.norm(design, axis=0), np.finfo(float).tiny)
-    design, weights = design / norms, np.ones(len(values))
+    terms, middle = np.ascontiguousarray((design / norms).T), len(values) // 2
+    weighted, sizes = terms, np.zeros(len(terms))
     for _ in range(_ROBUST_ROUNDS):
-        sizes = np.linalg.lstsq(design * weights[:, None], values * weights, rcond=1e-6)[0]
-        misfits = np.abs(values - design @ sizes)
-        weights = (misfits + 0.1 * np.median(misfits) + 1e-12) ** -0.5
+        before, sizes = sizes, np.linalg.lstsq(weighted @ terms.T, weighted @ values, rcond=1e-12)[0]
+        misfits = np.abs(values - sizes @ terms)
+        typical = np.partition(misfits, middle)[middle]
+        if np.abs(sizes - before).max() <= _SETTLED * typical * len(values) ** 0.5:
+            break
+        weighted = terms / (misfits + (0.1 * typical + 1e-12))
     return sizes / norms

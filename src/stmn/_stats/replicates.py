@@ -155,7 +155,7 @@ def _usual_spreads(values: np.ndarray, sampling: np.ndarray, typical: np.ndarray
     members = np.eye(contrast.classes.max() + 1)[contrast.classes]
     spreads, predictors = np.zeros((members.shape[1], 2)), np.column_stack([np.ones(len(typical)), typical])
     evidence = np.zeros((len(spreads), 1))
-    for number in range(_N_SPREAD_ROUNDS):
+    for number in range(_N_SPREAD_ROUNDS if len(members) > 1 else 0):
         weights = 1 / (sampling + _between(spreads, typical, contrast))
         basis = _solve(contrast.terms, weights)[0]
         free = (1 - np.sum(basis**2, axis=2)) * (weights > 0)

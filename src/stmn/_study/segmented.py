@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
@@ -24,6 +24,8 @@ from stmn._store.fingerprints import digest
 from stmn._study.fitting import fit_network
 
 if TYPE_CHECKING:
+    from collections.abc import Callable
+
     import pandas as pd
 
     from stmn._cell_types.spillover import Spillover
@@ -33,9 +35,11 @@ if TYPE_CHECKING:
     from stmn._study.call import Call
     from stmn._study.fitting import Fitted
 
+_Result = TypeVar("_Result")
+
 N_FITTED_GENES, FEWEST_FITTED_GENES = 300, 3
 TYPE_SETTINGS = Settings(store_obsp=False, spatial_mean=True)
-_MOST_CELLS_FOR_ONE_THREAD, _BYTES_OF_A_FIT = 8000, 10**8  # small fits gain more from running side by side
+_BYTES_OF_A_FIT, _BYTES_PER_CELL = 10**8, 4000  # about the most that the work on one type holds
 
 
 @dataclass
@@ -143,6 +147,19 @@ class Segmented:
         )
         return TypeTissue(cells, verdicts, tissue)
 
+    def map_types(self, function: Callable[[int], _Result], types: list[int], *, task_bytes: int = 0) -> list[_Result]:
+        """`function` of each of these types: side by side as far as memory allows, or in turn on a cluster.
+
+        `task_bytes` is what one needs beyond the usual work on its cells.
+        """
+        sizes = np.bincount(self.types + 1)[1:]
+        task_bytes += _BYTES_OF_A_FIT + _BYTES_PER_CELL * int(sizes[types].max(initial=0))
+        largest_first = sorted(types, key=lambda own: -sizes[own])
+        with Threads(self.expression.n_jobs) as threads:
+            mapper: Callable = map if self.expression.client else partial(threads.map, task_bytes=task_bytes)
+            found = dict(zip(largest_first, mapper(function, largest_first), strict=True))
+        return [found[own] for own in types]
+
     def fit_types(
         self, spillover: Spillover, min_cells: int, n_genes: int
     ) -> tuple[dict[int, tuple[TypeTissue, Fitted]], list[str]]:
@@ -151,20 +168,16 @@ class Segmented:
         fits: dict[int, tuple[TypeTissue, Fitted]] = {}
         reasons = [f"it has {size:,} cells, and {min_cells:,} are needed" if size < min_cells else "" for size in sizes]
 
-        def attempt(cell_type: int, n_jobs: int | None) -> None:
+        def attempt(cell_type: int) -> None:
             try:
-                fits[cell_type] = self.fit(spillover, cell_type, n_genes, n_jobs)
+                fits[cell_type] = self.fit(spillover, cell_type, n_genes)
             except Refusal as error:
                 reasons[cell_type] = str(error).rstrip(".")
             bar.update(sizes[cell_type])
 
-        chosen = [own for own in np.argsort(-sizes, kind="stable").tolist() if sizes[own] >= min_cells]
-        small = [own for own in chosen if sizes[own] <= _MOST_CELLS_FOR_ONE_THREAD and self.expression.client is None]
+        chosen = np.flatnonzero(sizes >= min_cells).tolist()
         with progress_bar("Fitting cell types", total=int(sizes[chosen].sum()), show=self.call.progress) as bar:
-            for cell_type in chosen[: len(chosen) - len(small)]:
-                attempt(cell_type, self.expression.n_jobs)
-            with Threads(self.expression.n_jobs) as threads:
-                list(threads.map(partial(attempt, n_jobs=1), small, task_bytes=_BYTES_OF_A_FIT + 200 * n_genes**2))
+            self.map_types(attempt, chosen, task_bytes=200 * n_genes**2)
         if not fits:
             msg = (
                 f"No cell type can be fitted. For the largest, {self.names[sizes.argmax()]!r}, "
@@ -173,16 +186,14 @@ class Segmented:
             raise Refusal(msg)
         return dict(sorted(fits.items())), reasons
 
-    def fit(
-        self, spillover: Spillover, cell_type: int, n_genes: int = N_FITTED_GENES, n_jobs: int | None = None
-    ) -> tuple[TypeTissue, Fitted]:
+    def fit(self, spillover: Spillover, cell_type: int, n_genes: int = N_FITTED_GENES) -> tuple[TypeTissue, Fitted]:
         """Fit the model within one type, or raise a `Refusal` whose message is the reason."""
         if spillover.is_mixture[cell_type]:
             msg = "its cells are a mixture of the other types"
             raise Refusal(msg)
         if (cell_type, n_genes) not in self.fits:
             own, rng = self.within(spillover, cell_type, n_genes), np.random.default_rng(0)
-            n_jobs, name = n_jobs or self.expression.n_jobs, self.names[cell_type]
+            n_jobs, name = self.expression.n_jobs, self.names[cell_type]
             fitted = fit_network(
                 own.fitted(), TYPE_SETTINGS, rng=rng, n_jobs=n_jobs, progress=False, group=name, is_one_of_many=True
             )

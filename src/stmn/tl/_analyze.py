@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import warnings
+from functools import partial
 from typing import TYPE_CHECKING, Any, Literal
 
+from stmn._compute import Threads
 from stmn._compute.per_sample import are_one_sided
 from stmn._docs import doc_params
 from stmn._input.cells.axis import Along
@@ -13,7 +15,7 @@ from stmn._input.cells.labels import read_labels, read_samples
 from stmn._input.cells.segmentation import why_not_cells
 from stmn._input.cells.usual_columns import column_name, find_sample_column
 from stmn._input.checks.arguments import MAX_GENES, check_count, check_positive
-from stmn._input.checks.messages import first_few, recording_warnings, warn
+from stmn._input.checks.messages import first_few, warn
 from stmn._input.checks.settings import read_settings
 from stmn._input.container import duplicate, read_column
 from stmn._input.dataset import Dataset, open_dataset
@@ -26,6 +28,7 @@ from stmn._store.history import LEFT_OUT, add_sentences
 from stmn._store.records import check_writable, remove_result, result_kinds
 from stmn._store.slots import write_slots
 from stmn._study.call import Call
+from stmn._study.steps import Step, run_steps, step
 from stmn.pp._spatially_variable_genes import mark_variable_genes
 from stmn.tl._cell_type_networks import run_cell_type_networks
 from stmn.tl._cell_types import run_cell_types
@@ -43,7 +46,7 @@ from stmn.tl._spectral_domains import DomainRequest, can_share_domains, run_spec
 from stmn.tl._spillover import run_spillover
 
 if TYPE_CHECKING:
-    from collections.abc import Callable, Collection, Mapping, Sequence
+    from collections.abc import Collection, Mapping, Sequence
     from os import PathLike
 
     from anndata import AnnData
@@ -192,31 +195,50 @@ def analyze(
     check_writable(adata, FIT.key, FIT)
 
     earlier = {key: adata.uns[key] for key in result_kinds(adata)}
-    with dataset.undoing_on_error():
+    with dataset.undoing_on_error(), Threads(n_jobs):
         write_slots(dataset, {}, remove=[f"uns/{LEFT_OUT}"])
-        types = _find_types(call, cell_type_key, gene_symbols, cell_reference, cell_reference_key, markers)
+        known = {"reference": cell_reference, "reference_key": cell_reference_key, "markers": markers}
+        reason = _why_no_types(call, cell_type_key, gene_symbols, **known)
+        typing = None
+        if reason is None and cell_type_key is None:
+            typing = step("Finding cell types", run_cell_types, call, gene_symbols, **known)
+        fitting = Step(
+            "Fitting the model", partial(run_fit, call, settings, mask_var or AUTO, gene_symbols, rng), False
+        )
+        if n_top_genes is None and mask_var is None and SPATIALLY_VARIABLE in adata.var.columns:
+            say(f"Fitting the genes that the column '{SPATIALLY_VARIABLE}' marks already. `n_top_genes` chooses anew.")
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The cells do not fall")
+            # A mistake in a reference should show at once, and the fit may need the types or the choice of genes.
+            if n_top_genes is not None or cell_reference is not None or CELL_TYPES.key in names:
+                done = run_steps(call, typing)
+                _choose_genes(call, n_top_genes)
+                run_steps(call, fitting)
+            else:
+                done = run_steps(call, typing, fitting)
+        types = _usable_types(adata, CELL_TYPES.key if typing in done else cell_type_key, reason)
         if types and conditions and cell_type_key is None:
             _warn_if_types_follow_conditions(adata, types, conditions)
-        if n_top_genes is not None:
-            say("Choosing genes", is_step=True)
-            mark_variable_genes(call, n_top_genes)
-        elif mask_var is None and SPATIALLY_VARIABLE in adata.var.columns:
-            say(f"Fitting the genes that the column '{SPATIALLY_VARIABLE}' marks already. `n_top_genes` chooses anew.")
-        _step(call, "Fitting the model", run_fit, settings, mask_var or AUTO, gene_symbols, rng)
-        _step(call, "Finding domains", run_spectral_domains, domains)
-        if adata.n_vars > len(adata.uns[FIT.key]["genes"]):
-            _optional_step(call, "Finding co-expression among all genes", run_coexpression, rng)
-        use = "coexpression" if COEXPRESSION.key in adata.uns else "fit"
-        _step(call, "Finding gene modules", run_gene_modules, use, resolution, rng)
 
+        is_wide = adata.n_vars > len(adata.uns[FIT.key]["genes"])
+        run_steps(
+            call,
+            Step("Finding domains", partial(run_spectral_domains, call, domains), False),
+            step("Finding co-expression among all genes", run_coexpression, call, rng) if is_wide else None,
+            step("Estimating spill-over", run_spillover, call, types) if types else None,
+        )
+        use = "coexpression" if COEXPRESSION.key in adata.uns else "fit"
+        networks = step("Fitting each cell type", run_cell_type_networks, call, types, resolution, rng)
+        done = run_steps(
+            call,
+            Step("Finding gene modules", partial(run_gene_modules, call, use, resolution, rng), False),
+            step("Finding gene programs", run_gene_programs, call, types, replicate_key, gene_sets, gene_symbols),
+            networks if types else None,
+        )
         study = {"replicate_key": replicate_key, "groupby": None if interaction else conditions}
-        if types:
-            _optional_step(call, "Estimating spill-over", run_spillover, types)
-        _optional_step(call, "Finding gene programs", run_gene_programs, types, replicate_key, gene_sets, gene_symbols)
-        if types and _optional_step(call, "Fitting each cell type", run_cell_type_networks, types, resolution, rng):
-            _optional_step(call, "Testing effects of neighbours", run_neighbor_effects, types, **study)
-        if along is not None:
-            _optional_step(call, "Testing gradients", _run_gradients, along, types, **study)
+        effects = step("Testing effects of neighbours", run_neighbor_effects, call, types, **study)
+        gradients = step("Testing gradients", _run_gradients, call, along, types, **study)
+        run_steps(call, effects if networks in done else None, None if along is None else gradients)
         dataset.shared.clear()
         if grouping:
             _compare(call, grouping, types, rng, has_conditions=has_conditions)
@@ -224,40 +246,43 @@ def analyze(
     return adata if copy else None
 
 
-def _find_types(
+def _why_no_types(
     call: Call,
     key: str | None,
     gene_symbols: str | None,
-    reference: AnnData | str | PathLike[str] | None,
-    reference_key: str | None,
-    markers: Mapping[str, Collection[str]] | None,
+    reference: Any,
+    reference_key: Any,
+    markers: Any,
 ) -> str | None:
-    """The column of types, given or found, if these are counts in segmented cells of several types.
-
-    Spots are deconvolved instead. This comes first, so that a mistake in the reference shows at once.
-    """
+    """Why these are not counts in segmented cells, or nothing. Spots with a reference are deconvolved."""
     adata = call.adata
     coordinates, samples, _ = read_layout(call.dataset, call.source.spatial_key, call.source.library_key)
     reason = why_not_cells(adata, coordinates, samples, has_types=key is not None)
     if reason and reference is not None:
-        _optional_step(call, "Finding the types in each spot", run_deconvolve, reference, reference_key, gene_symbols)
+        description = "Finding the types in each spot"
+        run_steps(call, step(description, run_deconvolve, call, reference, reference_key, gene_symbols))
     elif reason and markers is not None:
         _leave_out(adata, "The markers were not used: the types in a spot need a `cell_reference`.")
     elif key is not None and (reference is not None or markers is not None):
         _leave_out(adata, "The types were not named anew, since `cell_type_key` gives them.")
     if reason is None and not call.expression().normalization.has_counts:
         reason = "the values are not counts of molecules"
-    if reason is None and key is None:
-        known = {"reference": reference, "reference_key": reference_key, "markers": markers}
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "The cells do not fall")
-            if _optional_step(call, "Finding cell types", run_cell_types, gene_symbols, **known):
-                key = CELL_TYPES.key
+    return reason
+
+
+def _usable_types(adata: AnnData, key: str | None, reason: str | None) -> str | None:
+    """The column of types, if there are several and there is no `reason` against working within them."""
     if reason or key is None or len(read_labels(adata, key, argument="cell_type_key", allow_missing=True)[1]) < 2:
         reason = reason or "the cells do not fall into distinct types"
         _leave_out(adata, f"The work within cell types was left out: {reason}.")
         return None
     return key
+
+
+def _choose_genes(call: Call, n_top_genes: int | None) -> None:
+    if n_top_genes is not None:
+        say("Choosing genes", is_step=True)
+        mark_variable_genes(call, n_top_genes)
 
 
 def _is_found_later(along: Any) -> bool:
@@ -278,18 +303,18 @@ def _compare(call: Call, grouping: Grouping, cell_type_key: str | None, rng: int
     if grouping.trend or grouping.interaction is not None:
         has_conditions = True
         _leave_out(call.adata, "The networks were not compared: they take no trend and no interaction.")
-    elif _optional_step(call, "Comparing networks", run_compare_networks, grouping, rng, {}):
+    elif run_steps(call, step("Comparing networks", run_compare_networks, call, grouping, rng, {})):
         has_conditions |= min(call.adata.uns[COMPARISON.key]["groups"]["n_replicates"]) > 1
     if not has_conditions:
         reason = "the groups share one tissue, so there are no replicates"
         _leave_out(call.adata, f"Genes and domains were not compared: {reason}.")
         return
-    _optional_step(call, "Comparing domains", run_compare_domains, grouping, rng)
+    run_steps(call, step("Comparing domains", run_compare_domains, call, grouping, rng))
     if cell_type_key and cell_type_key != grouping.groupby:
         of_types = {"labels": cell_type_key, "key": TYPE_COMPARISON_KEY}
-        _optional_step(call, "Comparing the types' shares", run_compare_domains, grouping, rng, **of_types)
+        run_steps(call, step("Comparing the types' shares", run_compare_domains, call, grouping, rng, **of_types))
     within = [name for name in dict.fromkeys([None, DOMAINS.key, cell_type_key]) if name != grouping.groupby]
-    _optional_step(call, "Comparing genes", run_compare_genes, grouping, within)
+    run_steps(call, step("Comparing genes", run_compare_genes, call, grouping, within))
 
 
 def _review_earlier(dataset: Dataset, earlier: dict[str, Any]) -> None:
@@ -301,25 +326,6 @@ def _review_earlier(dataset: Dataset, earlier: dict[str, Any]) -> None:
             remove_result(dataset, key)
     if kept := [key for key, record in earlier.items() if uns.get(key) is record]:
         say(f"Kept the results of an earlier analysis that this one did not repeat: {first_few(kept, 20)}.")
-
-
-@recording_warnings()
-def _step(call: Call, description: str, run: Callable[..., list[Result]], *arguments: Any, **keywords: Any) -> None:
-    say(description, is_step=True)
-    call.store(run(call, *arguments, **keywords))
-
-
-def _optional_step(
-    call: Call, description: str, run: Callable[..., list[Result]], *arguments: Any, **keywords: Any
-) -> bool:
-    """Whether the data could support the step. Its refusal does not cost the user the other results."""
-    try:
-        _step(call, description, run, *arguments, **keywords)
-    except Refusal as refusal:
-        warn(sentence := f"{description} was left out. {refusal}")
-        add_sentences(call.adata, LEFT_OUT, [sentence])
-        return False
-    return True
 
 
 def _warn_if_types_follow_conditions(adata: AnnData, cell_type_key: str, groupby: str) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import TYPE_CHECKING, Literal
 
 import numpy as np
@@ -134,7 +135,8 @@ def run_cell_type_networks(
     study, seed = Segmented.open(call, cell_type_key), int(np.random.default_rng(rng).integers(2**31))
     spillover, earlier = stored_or_new(study)
     fits, reasons = study.fit_types(spillover, min_cells, n_top_genes)
-    results = {own: _network_and_scores(study, spillover, own, n_top_genes, resolution, seed) for own in fits}
+    of_type = partial(_network_and_scores, study, spillover, n_genes=n_top_genes, resolution=resolution, seed=seed)
+    results = dict(zip(fits, study.map_types(of_type, list(fits)), strict=True))
     scores = np.full(
         (len(study.types), max(own.shape[1] for _, own in results.values()) or 1), np.nan, dtype=np.float32
     )

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 import re
 from typing import TYPE_CHECKING, Literal
 
@@ -14,6 +13,7 @@ from stmn._input.checks.settings import read_settings
 from stmn._input.genes.choice import AUTO, SPATIALLY_VARIABLE
 from stmn._input.tissue import read_tissue
 from stmn._kinds import FIT
+from stmn._notes import log
 from stmn._store.fit import fit_result
 from stmn._study.call import Call
 from stmn._study.fitting import fit_network, warn_of_doubts, warn_of_weak_values
@@ -191,7 +191,7 @@ def run_fit(
     reader = call.client if settings.prior == "kernel" else None  # the paper's pilot is cut from the order of all cells
     data = read_tissue(dataset, source, mask_var=mask_var, gene_symbols=gene_symbols, n_jobs=n_jobs, client=reader)
     if typed := [name for name in source.covariates if _CELL_TYPE_NAME.search(name)]:
-        logging.getLogger("stmn").warning(
+        log(
             f"As a covariate, '{typed[0]}' takes out each type's mean, but the molecules of neighbours still join "
             "other types' markers. For edges within types, give it as `cell_type_key` to "
             "`stmn.tl.cell_type_networks`."

@@ -131,7 +131,7 @@ def run_gene_modules(
         modules = find_coexpression_modules(found, genes.argsort(), resolution=resolution, min_genes=min_genes, rng=rng)
     if not modules.hubs.any():
         warn(f"Found no module: no {min_genes} genes are linked more strongly than chance would give.")
-    scores = _score_cells(call.dataset.present_expression(fit.source), genes, modules)
+    scores = _score_cells(call.dataset.present_expression(fit.source, n_jobs=call.n_jobs), genes, modules)
     params = {"use": use, "resolution": float(resolution), "min_genes": int(min_genes)}
     return [replace(modules_result(adata, key, fit_key, genes, modules, scores, params), derived_from=derived_from)]
 

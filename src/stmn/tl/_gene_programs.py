@@ -196,15 +196,19 @@ def run_gene_programs(
             names, groups = pd.Index([""]), [search(tissue, np.arange(adata.n_obs), wanted, threads)]
             background, are_spots = None, why_not_cells(adata, coordinates, samples, has_types=False) is not None
         else:
-            (spillover, earlier), names, groups = stored_or_new(study), study.names, []
-            for cell_type in range(len(names)):
+            (spillover, earlier), names = stored_or_new(study), study.names
+
+            def of_type(cell_type: int) -> _Group:
                 if len(cells := np.flatnonzero(study.types == cell_type)) < min_cells:
-                    groups.append(_Group(cells, f"it has {len(cells):,} cells, and {min_cells:,} are needed"))
+                    group = _Group(cells, f"it has {len(cells):,} cells, and {min_cells:,} are needed")
                 elif (own := study.within(spillover, cell_type)).tissue is None:
-                    groups.append(_Group(cells, TOO_FEW_GENES))
+                    group = _Group(cells, TOO_FEW_GENES)
                 else:
-                    groups.append(search(own.tissue, own.cells, own.own_genes, threads))
+                    group = search(own.tissue, own.cells, own.own_genes, threads)
                 bar.update(len(cells))
+                return group
+
+            groups = study.map_types(of_type, list(range(len(names))))
             background, are_spots = (spillover, cautions.room_around(study.coordinates, study.samples, threads)), False
     _refuse_if_untested(groups, names)
 

@@ -159,7 +159,9 @@ def run_neighbor_effects(
         Threads(call.n_jobs) as threads,
         progress_bar("Testing neighbours", total=len(fits), show=call.progress) as bar,
     ):
-        for cell_type, (own, fitted) in fits.items():
+
+        def of_type(cell_type: int) -> tuple[Features, np.ndarray, Slopes, np.ndarray]:
+            own, fitted = fits[cell_type]
             name, modules = study.names[cell_type], np.empty((len(own.cells), 0))
             if networks_key is not None and str(cell_type) in adata.uns[networks_key]["networks"]:
                 n_modules = read_type_network(adata, networks_key, name).score_weights.shape[1]
@@ -169,10 +171,15 @@ def run_neighbor_effects(
             numbers, scores = programs.among(own.cells)
             features = Features.of(np.append(own.own_genes[tested], len(genes) + np.arange(modules.shape[1])), numbers)
             parts, slopes = _slopes_in_type(study, design, own, fitted, tested, np.hstack([modules, scores]), threads)
-            is_gene = np.arange(len(features.numbers)) < len(tested)
-            if not design.test(cell_type, name, features, parts, slopes, partial(describe, is_gene=is_gene)):
-                reasons[cell_type] = f"no sample has {FEWEST_EXPOSED_CELLS} of its cells beside another type"
             bar.update()
+            return features, parts, slopes, np.arange(len(features.numbers)) < len(tested)
+
+        for cell_type, (features, parts, slopes, is_gene) in zip(
+            fits, study.map_types(of_type, list(fits)), strict=True
+        ):
+            columns = partial(describe, is_gene=is_gene)
+            if not design.test(cell_type, study.names[cell_type], features, parts, slopes, columns):
+                reasons[cell_type] = f"no sample has {FEWEST_EXPOSED_CELLS} of its cells beside another type"
     remedy = "Use broader types in `cell_type_key`, or larger samples."
     params = {"min_cells": min_cells, "networks_key": networks_key, "programs_key": programs.key}
     record = {

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 from dataclasses import asdict, dataclass, field, replace
 from itertools import islice
 from numbers import Real
@@ -23,6 +22,7 @@ from stmn._input.checks.messages import first_few, recording_warnings, warn
 from stmn._input.container import read_column
 from stmn._input.genes.choice import AUTO
 from stmn._kinds import DOMAINS, FIT
+from stmn._notes import log
 from stmn._store.colors import read_colors
 from stmn._store.domains import DomainNames, confidence_column, domains_result
 from stmn._store.fit import read_gene_fit
@@ -313,7 +313,7 @@ def run_spectral_domains(
         )
     params = request.params | {"n_domains": n_found}
     if domains.is_centered:
-        logging.getLogger("stmn").warning(_CENTERED)
+        log(_CENTERED)
         params["centered"] = True
     params["smoothing"] = None if domains.model is None else domains.model.smoothing
     if restriction is not None:

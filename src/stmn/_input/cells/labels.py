@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, TypeAlias
 
@@ -15,6 +14,7 @@ from stmn._input.cells.usual_columns import ANNOTATION_NAME, QUALITY_NAME, SAMPL
 from stmn._input.checks.arguments import MAX_COVARIATES, MAX_MAGNITUDE, check_fits_in_memory
 from stmn._input.checks.messages import first_few, warn
 from stmn._input.container import read_column
+from stmn._notes import log
 
 if TYPE_CHECKING:
     from collections.abc import Collection, Sequence
@@ -140,7 +140,7 @@ def _are_codes(key: str, values: np.ndarray) -> bool:
         return False
     found = f"The covariate {key!r} holds {len(levels)} different whole numbers, which are taken as"
     if ANNOTATION_NAME.search(key) or SAMPLE_NAME.search(key):
-        logging.getLogger("stmn").warning(f"{found} labels, each with an effect of its own.")
+        log(f"{found} labels, each with an effect of its own.")
         return True
     if np.ptp(levels) < 2 * len(levels):
         warn(f"{found} a quantity, with a straight line for its effect. If they are labels, make it categorical.")

@@ -7,8 +7,11 @@ import inspect
 import warnings
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
+
+from stmn._notes import deliver
 
 if TYPE_CHECKING:
     from collections.abc import Collection, Iterable, Iterator
@@ -19,6 +22,10 @@ _GIVEN_WARNINGS: ContextVar[list[str] | None] = ContextVar("given_warnings", def
 
 def warn(message: str) -> None:
     """Warn at the user's own line, however deep in the package the cause was found."""
+    deliver(partial(_warn_now, message))
+
+
+def _warn_now(message: str) -> None:
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(_NOT_THE_USER):
         frame, level = frame.f_back, level + 1

@@ -120,10 +120,10 @@ class Expression:
     def surveyed(self, genes: np.ndarray) -> tuple[Rows, Survey]:
         """`stored`, and what a look at every value found. Asking for the same genes again reads nothing."""
         asked = genes.tobytes(), hash(self.samples.tobytes()), self.client
-        if self._findings.get("surveyed", [None])[0] != asked:
+        if (last := self._findings.get("surveyed", [None]))[0] != asked:
             rows = self.stored(genes)
-            self._findings["surveyed"] = asked, rows, survey(rows, self.samples, n_jobs=self.n_jobs)
-        return self._findings["surveyed"][1:]
+            self._findings["surveyed"] = last = asked, rows, survey(rows, self.samples, n_jobs=self.n_jobs)
+        return last[1:]
 
     def of_cells(self, cells: np.ndarray) -> Rows:
         """Every gene of these cells, given in rising order, on the scale of the fit. Only they are held in memory."""

@@ -17,6 +17,7 @@ from stmn._counts.recognition import LEAST_SHARE, LOGGED, RAW_COUNTS, Form, scal
 from stmn._input.checks.messages import first_few, warn
 from stmn._input.container import read_column
 from stmn._input.expression.matrix import is_random_access, map_chunks, take_cells, take_genes
+from stmn._notes import log
 
 if TYPE_CHECKING:
     from collections.abc import Callable, Iterator
@@ -166,9 +167,9 @@ def _report(form: Form, result: Normalization) -> None:
     elif form.is_known and not form.is_raw and not form.log_scale:
         warn(f"The expression is normalised but not logged, so its `log1p` is used. To avoid this, {_TAKE_LOGS}.")
     elif form.is_fractional:
-        logging.getLogger("stmn").info("Found fractional counts, which are taken as counts. `values` overrides this.")
+        log("Found fractional counts, which are taken as counts. `values` overrides this.", logging.INFO)
     else:
-        logging.getLogger("stmn").info(_FOUND[result.values])
+        log(_FOUND[result.values], logging.INFO)
 
 
 def _read_depth(adata: AnnData, key: str) -> np.ndarray:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -12,6 +11,7 @@ from stmn._compute import Threads
 from stmn._genes.patterns import combine_by_rank
 from stmn._geometry.autocorrelation import morans_i, neighborhoods
 from stmn._input.genes.choice import N_TOP_GENES, refuse_non_finite
+from stmn._notes import log
 
 if TYPE_CHECKING:
     from stmn._input.expression.expression import Expression
@@ -22,9 +22,7 @@ def pick_genes(expression: Expression, coordinates: np.ndarray) -> np.ndarray:
     """The columns of the most spatially variable genes, in rising order."""
     scores, names = score_genes(expression, coordinates), expression.genes
     genes = np.flatnonzero(combine_by_rank(scores, np.bincount(expression.samples), names) < N_TOP_GENES)
-    logging.getLogger("stmn").warning(
-        "Using the %d most spatially variable of %d genes. Set `mask_var` to choose others.", len(genes), len(names)
-    )
+    log(f"Using the {len(genes)} most spatially variable of {len(names)} genes. Set `mask_var` to choose others.")
     return genes
 
 

@@ -317,9 +317,7 @@ def fit_kernels(state: State, grams: Grams, threads: Threads, *, has_intercept: 
     """Improve each sample's kernel."""
     assert isinstance(state.prior, KernelPrior)
     by_sample = [list(group) for _, group in groupby(grams, key=lambda gram: gram[0].sample)]
-    # The threads share out the samples or, if there is only one, its blocks.
-    mapper = threads.map if len(by_sample) == 1 else map
-    fit = partial(fit_kernel, has_intercept=has_intercept, least_gain=least_gain, mapper=mapper)
+    fit = partial(fit_kernel, has_intercept=has_intercept, least_gain=least_gain, mapper=threads.map)
     kernels = threads.map(lambda job: fit(*job, state.n_genes), zip(state.prior.kernels, by_sample, strict=True))
     return replace(state, prior=replace(state.prior, kernels=list(kernels)))
 
