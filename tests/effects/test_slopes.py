@@ -7,9 +7,9 @@ from scipy import stats
 from stmn._compute import Threads
 from stmn._effects.gradients import _Choice, _Smoothness, gradient_slopes
 from stmn._effects.shapes import Shapes, _combine
-from stmn._effects.slopes import Cells, Patches, Regression, Slopes, orthonormal
+from stmn._effects.slopes import Cells, Patches, Regression, Slopes
 from stmn._matrix.rows import Rows
-from stmn._stats.residuals import project_out
+from stmn._stats.residuals import orthonormal, project_out
 
 
 def test_slopes_and_variances_are_those_of_one_regression_at_a_time():

@@ -18,7 +18,8 @@ def as_rows(values, *, on_disk=False):
 
 @pytest.mark.parametrize("on_disk", [False, True])
 def test_sparse_rows_match_the_dense_matrix(on_disk, monkeypatch):
-    monkeypatch.setattr("stmn._matrix.sparse_rows.CACHED_VALUES", 60)
+    monkeypatch.setattr("stmn._matrix.sparse_rows._TASK_CELLS", 30)
+    monkeypatch.setattr("stmn._matrix.sparse_rows._SUMMED_ENTRIES_PER_GENE", 1)
     rng = np.random.default_rng(0)
     values = rng.poisson(0.8, (100, 50)).astype(float)
     values[:, 0] -= 0.5  # a scaled gene, whose lowest value is not zero

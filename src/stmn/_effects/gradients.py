@@ -21,10 +21,8 @@ from stmn._effects.slopes import (
     Regression,
     Responses,
     Slopes,
-    inverse_factor,
-    orthonormal,
 )
-from stmn._stats.residuals import project_out
+from stmn._stats.residuals import inverse_factor, orthonormal, project_out
 
 if TYPE_CHECKING:
     from stmn._compute import Threads

@@ -13,9 +13,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import special
 
-from stmn._effects.slopes import CELLS_PER_TERM, Patches, Regression, Responses, Slopes, orthonormal
+from stmn._effects.slopes import CELLS_PER_TERM, Patches, Regression, Responses, Slopes
 from stmn._matrix.sums import group_sums
-from stmn._stats.residuals import project_out
+from stmn._stats.residuals import orthonormal, project_out
 from stmn._stats.significance import two_sided_p
 
 if TYPE_CHECKING:

@@ -129,19 +129,6 @@ class Patches:
         return stacked
 
 
-def orthonormal(columns: np.ndarray) -> np.ndarray:
-    """A basis of these columns, which may be zero or collinear."""
-    return columns @ inverse_factor(columns.T @ columns)
-
-
-def inverse_factor(gram: np.ndarray) -> np.ndarray:
-    """F with `Fᵀ gram F = I`, and a column for each dimension that `gram` has."""
-    norms = np.sqrt(np.maximum(np.diag(gram), _ROUNDING * np.diag(gram).max(initial=0)) + 1e-300)
-    eigenvalues, vectors = np.linalg.eigh(gram / np.outer(norms, norms))
-    is_kept = eigenvalues > 1e-6
-    return vectors[:, is_kept] / np.sqrt(eigenvalues[is_kept]) / norms[:, None]
-
-
 class Regression:
     """Whitened exposures that have lost a `basis` of the whitened terms, ready for any responses."""
 

@@ -4,6 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from stmn._compute.jit import compiled
+from stmn._compute.lanes import LANE_BYTES, add_multiple, load, store
 
 
 def times(matrix: sparse.csr_array, values: np.ndarray) -> np.ndarray:
@@ -15,21 +16,39 @@ def sparse_product(
     indptr: np.ndarray, columns: np.ndarray, entries: np.ndarray, values: np.ndarray, add_to: np.ndarray | None = None
 ) -> np.ndarray:
     """The product with `values`, at their precision. `add_to` is changed in place and returned."""
-    product = np.zeros((len(indptr) - 1, values.shape[1]), dtype=values.dtype) if add_to is None else add_to
     matrix = np.asarray(indptr, np.int64), np.asarray(columns, np.int32), np.asarray(entries, values.dtype)
-    _add_rows(*matrix, np.ascontiguousarray(values), product)
+    width, n_lanes = values.shape[1], LANE_BYTES // values.itemsize
+    if width < n_lanes:
+        padded, product = (np.zeros((n_rows, n_lanes), values.dtype) for n_rows in (len(values), len(indptr) - 1))
+        padded[:, :width] = values
+        _add_rows(*matrix, padded, product, n_lanes)
+        return product[:, :width].copy() if add_to is None else np.add(add_to, product[:, :width], out=add_to)
+    product = np.zeros((len(indptr) - 1, width), dtype=values.dtype) if add_to is None else add_to
+    _add_rows(*matrix, np.ascontiguousarray(values), product, n_lanes)
     return product
 
 
 @compiled
 def _add_rows(
-    indptr: np.ndarray, columns: np.ndarray, entries: np.ndarray, values: np.ndarray, product: np.ndarray
+    indptr: np.ndarray, columns: np.ndarray, entries: np.ndarray, values: np.ndarray, product: np.ndarray, n_lanes: int
 ) -> None:
+    """Two runs of columns at a time. The last run may overlap the one before, so it is read before any is written."""
+    width = values.shape[1]
     for row in range(len(product)):
-        total, last = product[row], indptr[row + 1] - 1
-        for a in range(indptr[row], last + 1, 3):  # three at a time share the loads and stores of `total`
-            b, c = min(a + 1, last), min(a + 2, last)
-            row_a, row_b, row_c = values[columns[a]], values[columns[b]], values[columns[c]]
-            share_a, share_b, share_c = entries[a], entries[b] * (b > a), entries[c] * (c > b)
-            for column in range(len(total)):
-                total[column] += share_a * row_a[column] + share_b * row_b[column] + share_c * row_c[column]
+        own = range(np.uint64(indptr[row]), np.uint64(indptr[row + 1]))
+        if width == n_lanes:
+            total = load(product, row, 0)
+            for entry in own:
+                total = add_multiple(total, entries[entry], load(values, columns[entry], 0))
+            store(product, row, 0, total)
+            continue
+        last = load(product, row, width - n_lanes)
+        for start in range(0, width, 2 * n_lanes):
+            left, right = min(start, width - n_lanes), min(start + n_lanes, width - n_lanes)
+            first = last if left == width - n_lanes else load(product, row, left)
+            second = last if right == width - n_lanes else load(product, row, right)
+            for entry in own:
+                first = add_multiple(first, entries[entry], load(values, columns[entry], left))
+                second = add_multiple(second, entries[entry], load(values, columns[entry], right))
+            store(product, row, left, first)
+            store(product, row, right, second)

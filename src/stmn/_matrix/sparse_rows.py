@@ -6,26 +6,30 @@ import io
 import tempfile
 from contextlib import nullcontext
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from functools import reduce
+from operator import iadd
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from stmn._compute.block_sizes import CACHED_VALUES, CHUNK_VALUES, TASK_VALUES
-from stmn._compute.jit import compiled
+from stmn._compute.block_sizes import CHUNK_VALUES, TASK_VALUES
+from stmn._compute.jit import compiled, compiled_inner
+from stmn._compute.lanes import LANE_BYTES, add_multiple, aligned_zeros, load, store
 from stmn._compute.threads import slices
 
 if TYPE_CHECKING:
     from collections.abc import Callable, Iterable
     from typing import TypeAlias
 
+    from numpy.typing import DTypeLike
     from scipy import sparse
 
     from stmn._matrix.rows import Rows
 
-    Mapper: TypeAlias = Callable[[Callable[[slice], None], list[slice]], Iterable[None]]
+    Mapper: TypeAlias = Callable[[Callable[[slice], Any], list[slice]], Iterable[Any]]
 
 _TASK_CELLS = 1024
-_CACHE_LINE = 64
+_SUMMED_ENTRIES_PER_GENE = 150  # in one task, which then outweighs adding its sums to those of the others
 _ENTRY = np.dtype([("gene", np.int32), ("value", np.float32)])
 
 
@@ -41,36 +45,45 @@ class SparseRows:
 
     def times(self, right: np.ndarray, mapper: Mapper = map) -> np.ndarray:
         """`X @ right`, in single precision."""
-        right = _aligned_copy(right, np.dtype(np.float32))
-        product = _aligned_zeros((len(self.spans), right.shape[1]), right.dtype)
+        padded = _padded(right, np.float32)
+        product = aligned_zeros(len(self.spans), right.shape[1], np.float32)
 
         def of_cells(cells: slice) -> None:
-            for genes in self._gene_tiles(right):
-                _add_product(self.spans[cells], self.entries, genes.start, genes.stop, right, product[cells])
+            _add_product(self.spans[cells], self.entries, padded, product[cells])
 
         list(mapper(of_cells, slices(len(product), _TASK_CELLS)))
-        return product
+        return np.ascontiguousarray(product[:, : right.shape[1]])
 
     def transposed_times(
         self, right: np.ndarray, cells: np.ndarray | slice = np.s_[:], mapper: Mapper = map
     ) -> np.ndarray:
         """`X[cells].T @ right`, in the precision of `right`."""
-        spans, right = self.spans[cells], _aligned_copy(right, right.dtype)
-        product = _aligned_zeros((self.n_genes, right.shape[1]), right.dtype)
+        spans, padded = self.spans[cells], _padded(right, right.dtype)
 
-        def of_genes(genes: slice) -> None:
-            _add_transposed_product(spans, self.entries, genes.start, genes.stop, right, product)
+        def of_cells(run: slice) -> np.ndarray:
+            product = aligned_zeros(self.n_genes, right.shape[1], right.dtype)
+            _add_transposed_product(spans[run], self.entries, padded[run], product)
+            return product
 
-        list(mapper(of_genes, self._gene_tiles(right)))
-        return product
-
-    def _gene_tiles(self, right: np.ndarray) -> list[slice]:
-        """Runs of genes whose rows of a dense matrix as wide as `right` stay in the cache."""
-        return slices(self.n_genes, max(CACHED_VALUES // right.shape[1], 1))
+        size = max(_SUMMED_ENTRIES_PER_GENE * self.n_genes * len(self.spans) // (len(self.entries) + 1), _TASK_CELLS)
+        product = reduce(iadd, mapper(of_cells, slices(len(spans), size) or [np.s_[:]]))
+        return np.ascontiguousarray(product[:, : right.shape[1]])
 
     def add_combinations(self, weights: sparse.csr_matrix, out: np.ndarray) -> None:
         """Add `weights @ X` to the dense array `out`."""
         _add_combinations(self.spans, self.entries, weights.indptr, weights.indices, weights.data, out)
+
+    def squared_combinations(
+        self, weights: sparse.csr_matrix, left: np.ndarray, right: np.ndarray, gene_weights: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The squares of `weights @ X - left @ right`: summed for each gene, and with `gene_weights` for each row.
+
+        Only one row is dense at a time, so that it stays in the cache.
+        """
+        (by_gene, row), by_row = np.zeros((2, self.n_genes), dtype=np.float32), np.zeros(len(left))
+        matrix = weights.indptr, weights.indices, weights.data
+        _add_squares(self.spans, self.entries, *matrix, left, right, gene_weights, row, by_gene, by_row)
+        return by_gene, by_row
 
     def means_of(self, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
         """Each gene's mean of a function of its values, which must take 0 to 0."""
@@ -111,62 +124,37 @@ def as_sparse_rows(expression: Rows) -> SparseRows:
     return gather_rows(blocks, expression.shape, on_disk=False)
 
 
-def _aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    """NumPy aligns to 16 bytes only, and vector loads that straddle two cache lines slow a product by a fifth."""
-    n_bytes = int(np.prod(shape)) * dtype.itemsize
-    buffer = np.zeros(n_bytes + _CACHE_LINE, dtype=np.uint8)
-    start = -buffer.ctypes.data % _CACHE_LINE
-    return buffer[start : start + n_bytes].view(dtype).reshape(shape)
-
-
-def _aligned_copy(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
-    copy = _aligned_zeros(values.shape, dtype)
-    copy[:] = values
+def _padded(values: np.ndarray, dtype: DTypeLike) -> np.ndarray:
+    copy = aligned_zeros(*values.shape, dtype)
+    copy[:, : values.shape[1]] = values
     return copy
 
 
 @compiled
-def _find_entry(entries: np.ndarray, start: int, stop: int, gene: int) -> int:
-    """The first of these entries whose gene is not below `gene`, by bisection."""
-    while start < stop:
-        middle = (start + stop) // 2
-        start, stop = (middle + 1, stop) if entries[middle].gene < gene else (start, middle)
-    return start
+def _add_product(spans: np.ndarray, entries: np.ndarray, right: np.ndarray, out: np.ndarray) -> None:
+    for cell in range(len(spans)):
+        for column in range(0, right.shape[1], LANE_BYTES // right.itemsize):
+            total = load(out, cell, column)
+            for entry in range(np.uint64(spans[cell, 0]), np.uint64(spans[cell, 1])):
+                total = add_multiple(total, entries[entry].value, load(right, entries[entry].gene, column))
+            store(out, cell, column, total)
 
 
 @compiled
-def _add_product(
-    spans: np.ndarray, entries: np.ndarray, first_gene: int, end_gene: int, right: np.ndarray, out: np.ndarray
-) -> None:
+def _add_transposed_product(spans: np.ndarray, entries: np.ndarray, right: np.ndarray, out: np.ndarray) -> None:
     for cell in range(len(spans)):
-        target, stop = out[cell], spans[cell, 1]
-        entry = _find_entry(entries, spans[cell, 0], stop, first_gene)
-        while entry + 3 < stop and entries[entry + 3].gene < end_gene:  # four at a time, to save stores
-            a, b, c, d = entries[entry], entries[entry + 1], entries[entry + 2], entries[entry + 3]
-            x, y, z, w = a.value, b.value, c.value, d.value
-            xs, ys, zs, ws = right[a.gene], right[b.gene], right[c.gene], right[d.gene]
-            for column in range(len(target)):
-                target[column] += x * xs[column] + y * ys[column] + z * zs[column] + w * ws[column]
-            entry += 4
-        while entry < stop and entries[entry].gene < end_gene:
-            x, xs = entries[entry].value, right[entries[entry].gene]
-            for column in range(len(target)):
-                target[column] += x * xs[column]
-            entry += 1
+        for column in range(0, right.shape[1], LANE_BYTES // right.itemsize):
+            source = load(right, cell, column)
+            for entry in range(np.uint64(spans[cell, 0]), np.uint64(spans[cell, 1])):
+                gene = entries[entry].gene
+                store(out, gene, column, add_multiple(load(out, gene, column), entries[entry].value, source))
 
 
-@compiled
-def _add_transposed_product(
-    spans: np.ndarray, entries: np.ndarray, first_gene: int, end_gene: int, right: np.ndarray, out: np.ndarray
-) -> None:
-    for cell in range(len(spans)):
-        source, stop = right[cell], spans[cell, 1]
-        entry = _find_entry(entries, spans[cell, 0], stop, first_gene)
-        while entry < stop and entries[entry].gene < end_gene:
-            value, target = entries[entry].value, out[entries[entry].gene]
-            for column in range(len(source)):
-                target[column] += value * source[column]
-            entry += 1
+@compiled_inner
+def _add_cell(spans: np.ndarray, entries: np.ndarray, cell: int, weight: float, row: np.ndarray) -> None:
+    """Indices are unsigned, so that they are not tested for wrapping."""
+    for entry in range(np.uint64(spans[cell, 0]), np.uint64(spans[cell, 1])):
+        row[np.uint32(entries[entry].gene)] += weight * entries[entry].value
 
 
 @compiled
@@ -174,11 +162,38 @@ def _add_combinations(
     spans: np.ndarray, entries: np.ndarray, indptr: np.ndarray, cells: np.ndarray, weights: np.ndarray, out: np.ndarray
 ) -> None:
     for row in range(len(out)):
-        target = out[row]
         for term in range(indptr[row], indptr[row + 1]):
-            weight = weights[term]
-            for entry in range(spans[cells[term], 0], spans[cells[term], 1]):
-                target[entries[entry].gene] += weight * entries[entry].value
+            _add_cell(spans, entries, cells[term], weights[term], out[row])
+
+
+@compiled
+def _add_squares(
+    spans: np.ndarray,
+    entries: np.ndarray,
+    indptr: np.ndarray,
+    cells: np.ndarray,
+    weights: np.ndarray,
+    left: np.ndarray,
+    right: np.ndarray,
+    gene_weights: np.ndarray,
+    values: np.ndarray,
+    by_gene: np.ndarray,
+    by_row: np.ndarray,
+) -> None:
+    """`values` is scratch space of zeros."""
+    for row in range(len(left)):
+        for term in range(len(right)):
+            factor, own = left[row, term], right[term]
+            for gene in range(len(values)):
+                values[gene] -= factor * own[gene]
+        for term in range(indptr[row], indptr[row + 1]):
+            _add_cell(spans, entries, cells[term], weights[term], values)
+        total = np.float32(0)
+        for gene in range(len(values)):
+            square, values[gene] = values[gene] * values[gene], 0
+            by_gene[gene] += square
+            total += square * gene_weights[gene]
+        by_row[row] = total
 
 
 @compiled

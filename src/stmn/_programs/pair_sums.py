@@ -14,7 +14,7 @@ from scipy import linalg, sparse
 from stmn._geometry.ordering import Pairs
 from stmn._matrix.sparse_product import times
 from stmn._model.prior.kernel import Kernel, kernel_correlation
-from stmn._stats.gene_pairs import product_moments, scaled_transpose
+from stmn._stats.gene_pairs import product_moments
 from stmn._stats.regressions import Regressions
 from stmn._stats.residuals import column_squares, project_out
 
@@ -61,9 +61,9 @@ def _of_part(section: Section, part: int, pairs: np.ndarray, threads: Threads) -
 
     def of_block(block: _Block) -> tuple[PairSums, np.ndarray, np.ndarray]:
         plain, starts = block.plain(), np.arange(0, len(block.weights), patch_size)
-        views = scaled_transpose(block.whitened(kernels), scales), scaled_transpose(plain, np.ones_like(scales))
-        moments = np.array([product_moments(own, pairs[0], pairs[1], 0, len(plain)) for own in views], dtype=float)
-        squares = np.array([column_squares(own.T) for own in views], dtype=float)
+        whitened = block.whitened(kernels)
+        moments = np.array([product_moments(whitened, pairs, scales), product_moments(plain, pairs)], dtype=float)
+        squares = np.array([column_squares(whitened) * scales**2, column_squares(plain)], dtype=float)
         sums = PairSums(moments[:, 0], moments[:, 1], squares, np.einsum("cg,cg->g", plain, block.neighbor_means()))
         return sums, np.add.reduceat(plain, starts), np.diff(starts, append=len(plain))
 
@@ -78,7 +78,7 @@ def _of_part(section: Section, part: int, pairs: np.ndarray, threads: Threads) -
         patches.append(own_patches)
         sizes.append(own_sizes)
     assert total is not None
-    total.variances[1] += _variances_of_patterns(np.vstack(patches), np.concatenate(sizes), pairs)
+    total.variances[1] += _variances_of_patterns(np.vstack(patches), np.concatenate(sizes, dtype=np.float32), pairs)
     return total
 
 
@@ -87,12 +87,12 @@ def _variances_of_patterns(patches: np.ndarray, sizes: np.ndarray, pairs: np.nda
 
     Patches are joined four at a time, and each one's contrast with the joined patch counts as an observation.
     """
-    variances, ones = np.zeros(pairs.shape[1]), np.ones(patches.shape[1], dtype=np.float32)
+    variances = np.zeros(pairs.shape[1])
     while (n_patches := len(sizes)) > 1:
         means, roots = patches / sizes[:, None], np.sqrt(sizes)[:, None]
         patches, sizes = (np.add.reduceat(own, np.arange(0, n_patches, 4)) for own in (patches, sizes))
-        contrasts = ((means - (patches / sizes[:, None])[np.arange(n_patches) // 4]) * roots).astype(np.float32)
-        variances += product_moments(scaled_transpose(contrasts, ones), pairs[0], pairs[1], 0, n_patches)[1]
+        contrasts = (means - (patches / sizes[:, None])[np.arange(n_patches) // 4]) * roots
+        variances += product_moments(contrasts, pairs)[1]
     return _CONTRASTS_PER_OBSERVATION * variances
 
 

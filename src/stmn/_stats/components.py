@@ -3,18 +3,16 @@
 from __future__ import annotations
 
 import itertools
-import warnings
 from dataclasses import dataclass
 from functools import reduce
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from scipy import linalg
 from scipy.optimize import minimize_scalar
-from scipy.sparse.linalg import lobpcg
 
 from stmn._compute import begin_stage, evenly_chosen, slices
-from stmn._stats.residuals import inverse_root
+from stmn._stats.residuals import inverse_factor, inverse_root
 
 if TYPE_CHECKING:
     from collections.abc import Callable
@@ -24,12 +22,15 @@ if TYPE_CHECKING:
     from stmn._compute import Threads
     from stmn._stats.residuals import Residuals
 
-_ROUGH_RANK, _FIRST_RANK, MAX_RANK = 32, 96, 256
-_ROUGH_ITERATIONS, _ITERATIONS = 1, 3
+_FIRST_RANK, MAX_RANK = 96, 256
+_KRYLOV_WIDTH = 32  # columns to a product, which fill the lanes of a sparse one
+# Dimensions of the Krylov space. With these, the tissues of docs/benchmarks/coexpression.md have their exact rank.
+_ROUGH_DIMENSIONS, _SPARE_DIMENSIONS, _DIMENSIONS_PER_FACTOR, _MOST_DIMENSIONS = 128, 192, 3, 768
+_MOST_GENES_FOR_EXACT_FACTORS = 500
 _WORTH_MORE = 1.1  # the last eigenvalue at hand, over the noise edge, beyond which more are computed
 _MOST_ROTATIONS, _ROTATION_TOLERANCE = 200, 1e-6
 _LEAST_UNIQUENESS = 0.05
-_USUAL_PRODUCTS = 10  # with the correlation matrix, for the progress bar
+_USUAL_PRODUCTS = 14  # with the correlation matrix, for the progress bar
 _MOST_ROWS_FOR_EXACT_AXES = 1200
 _SPARE_COMPONENTS, _POWER_ITERATIONS = 10, 3
 _CELLS_PER_TASK = 1600
@@ -106,24 +107,27 @@ def fit_factors(
     ratio = (np.sqrt(max(edge / weights.max(), 1)) - 1) ** 2  # genes over cells, for equal weights
     weights, edge = weights / weights.max(), edge / weights.max()
 
-    def scaled_times(scales: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    def eigenpairs(scales: np.ndarray, start: np.ndarray, n_wanted: Callable[[np.ndarray], int]) -> _Eigenpairs:
         column = scales[:, None].astype(np.float32)
-        return lambda right: column * correlation_times(column * right)
+        return _ritz_pairs(lambda right: column * correlation_times(column * right), weights > 0, start, n_wanted)
 
-    times = scaled_times(np.sqrt(weights))
-    eigenvalues, vectors = _refined_eigenpairs(times, times(draw(_ROUGH_RANK)), _ROUGH_ITERATIONS)
+    def n_dimensions(eigenvalues: np.ndarray) -> int:
+        return min(_SPARE_DIMENSIONS + _DIMENSIONS_PER_FACTOR * int(np.sum(eigenvalues > edge)), _MOST_DIMENSIONS)
+
+    start = draw(_KRYLOV_WIDTH) * weights[:, None]
+    eigenvalues, basis, rotation = eigenpairs(np.sqrt(weights), start, lambda _: _ROUGH_DIMENSIONS)
+    vectors = basis @ rotation[:, : len(eigenvalues) if len(eigenvalues) > _ROUGH_DIMENSIONS else _KRYLOV_WIDTH]
+    eigenvalues = eigenvalues[: vectors.shape[1]]
     signals = np.where(eigenvalues > edge, eigenvalues - 1 - ratio, 0)  # noise adds `ratio` to each eigenvalue
     uniquenesses = np.clip(1 - vectors**2 @ signals * inverse_root(weights) ** 2, _LEAST_UNIQUENESS, 1)
 
     scales = np.sqrt(weights / uniquenesses)
-    times = scaled_times(scales)
-    for width in (_FIRST_RANK, MAX_RANK):
-        start = np.hstack([vectors, draw(max(width - len(eigenvalues), 0)) * (weights > 0)[:, None]])
-        eigenvalues, vectors = _refined_eigenpairs(times, start, _ITERATIONS)
-        if eigenvalues[-1] < _WORTH_MORE * edge or len(eigenvalues) >= MAX_RANK:
-            break
-    rank = min(int(np.count_nonzero(eigenvalues > edge)), MAX_RANK)
-    vectors *= np.where(np.sum(vectors**3, axis=0) < 0, -1, 1)  # the genes that stand out go up with their factor
+    eigenvalues, basis, rotation = eigenpairs(scales, vectors[:, :_KRYLOV_WIDTH], n_dimensions)
+    if len(eigenvalues) < np.count_nonzero(weights):
+        eigenvalues = eigenvalues[: _FIRST_RANK if eigenvalues[:_FIRST_RANK][-1] < _WORTH_MORE * edge else MAX_RANK]
+    rank, vectors = min(int(np.count_nonzero(eigenvalues > edge)), MAX_RANK), basis @ rotation[:, : len(eigenvalues)]
+    skews = np.einsum("gk,gk,gk->k", vectors, vectors, vectors)
+    vectors *= np.where(skews < 0, -1, 1)  # the genes that stand out go up with their factor
     return Factors(eigenvalues, vectors, scales, rank, learn_shrinkage(eigenvalues[:rank], ratio))
 
 
@@ -160,21 +164,46 @@ def learn_shrinkage(eigenvalues: np.ndarray, ratio: float) -> float:
     return float(np.exp(minimize_scalar(deviance, bounds=(0, np.log(1000 * (1 + ratio)))).x))
 
 
-def _refined_eigenpairs(
-    times: Callable[[np.ndarray], np.ndarray], start: np.ndarray, n_iterations: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """At least as many as `start` has columns, largest first."""
-    n_genes, width = start.shape
-    if n_genes < 5 * width:  # too small for LOBPCG, and no larger than its workspace
-        matrix = times(np.eye(n_genes, dtype=np.float32)).astype(np.float64)
-        eigenvalues, vectors = linalg.eigh((matrix + matrix.T) / 2)
-    else:
-        with warnings.catch_warnings():  # eigenvalues in the noise converge slowly, and need not converge
-            warnings.simplefilter("ignore", UserWarning)
-            start = _orthonormal(start.astype(np.float32))
-            eigenvalues, vectors = lobpcg(times, start, tol=1e-3, maxiter=n_iterations, largest=True)
-    order = np.argsort(-eigenvalues)
-    return np.maximum(eigenvalues[order], 0).astype(np.float64), vectors[:, order]
+class _Eigenpairs(NamedTuple):
+    """Largest first. The vectors are `basis @ rotation`, of which few are needed."""
+
+    eigenvalues: np.ndarray
+    basis: np.ndarray
+    rotation: np.ndarray
+
+
+def _ritz_pairs(
+    times: Callable[[np.ndarray], np.ndarray],
+    varies: np.ndarray,
+    start: np.ndarray,
+    n_wanted: Callable[[np.ndarray], int],
+) -> _Eigenpairs:
+    """Block Lanczos, until the space has `n_wanted(eigenvalues)` dimensions. With few genes, all pairs exactly.
+
+    SciPy's LOBPCG forgets all but its last step, and needs three times the products for the same eigenvalues.
+    """
+    if (n_varying := int(varies.sum())) <= _MOST_GENES_FOR_EXACT_FACTORS:
+        basis = np.zeros((len(varies), n_varying), dtype=np.float32)
+        basis[varies] = np.eye(n_varying)
+        reduced = times(basis)[varies].astype(float)
+        eigenvalues, rotation = leading_eigenpairs((reduced + reduced.T) / 2, n_varying)
+        return _Eigenpairs(np.maximum(eigenvalues, 0), basis, rotation)
+    most = min(_MOST_DIMENSIONS, n_varying - _KRYLOV_WIDTH) + _KRYLOV_WIDTH
+    rows, reduced = np.empty((most, len(varies)), dtype=np.float32), np.zeros((most, most))
+    block, size, wanted = start.astype(np.float32), 0, n_wanted(np.zeros(0))
+    while size < min(wanted, most - 2 * _KRYLOV_WIDTH):
+        for _ in range(2):  # once leaves too much in single precision
+            block = (block - rows[:size].T @ (rows[:size] @ block)).astype(float)
+            block = (block @ inverse_factor(block.T @ block)).astype(np.float32)
+        new = slice(size, size := size + block.shape[1])
+        if new.start == size:  # the space holds all that there is
+            break
+        rows[new], block = block.T, times(block).astype(np.float32, copy=False)
+        reduced[new, :size] = (rows[:size] @ block).T
+        if size >= wanted:
+            wanted = n_wanted(np.linalg.eigvalsh(reduced[:size, :size]))
+    eigenvalues, rotation = leading_eigenpairs(reduced[:size, :size], size)
+    return _Eigenpairs(np.maximum(eigenvalues, 0), rows[:size].T, rotation.astype(np.float32))
 
 
 def leading_eigenpairs(matrix: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:

@@ -5,40 +5,50 @@ from __future__ import annotations
 import numpy as np
 
 from stmn._compute import compiled
+from stmn._compute.lanes import aligned_zeros
 from stmn._stats.residuals import inverse_root
 
 SHIFT_ERROR = 0.25
 """The error of `compositional_shifts`, relative to their size."""
+RUN_CELLS = 128
+"""So many cells of all genes stay in the cache while the pairs are visited."""
 _N_SHIFT_PAIRS = 4000
 _CLEAR_Z = 3.5
 _ROBUST_ROUNDS, _SETTLED = 30, 1e-3  # the second is a change of the fit, as a share of a typical misfit
 
 
-@compiled
-def scaled_transpose(values: np.ndarray, scales: np.ndarray) -> np.ndarray:
-    """`(values * scales).T`, in the layout that `product_moments` reads."""
-    n_cells, n_genes = values.shape
-    result = np.empty((n_genes, n_cells), dtype=np.float32)
-    for start in range(0, n_genes, 16):  # a cache line of each row at a time
-        for cell in range(n_cells):
-            for gene in range(start, min(start + 16, n_genes)):
-                result[gene, cell] = values[cell, gene] * scales[gene]
-    return result
+def product_moments(values: np.ndarray, pairs: np.ndarray, scales: np.ndarray | None = None) -> np.ndarray:
+    """2 × pairs: the sums of the products of two columns of cells × genes, and of their squares.
+
+    The columns are first multiplied by any `scales`.
+    """
+    scales = np.ones(values.shape[1], dtype=np.float32) if scales is None else scales
+    by_gene, sums = aligned_zeros(len(scales), RUN_CELLS, np.float32), np.zeros(pairs.shape, dtype=np.float32)
+    for start in range(0, len(values), RUN_CELLS):
+        _transpose(run := values[start : start + RUN_CELLS], scales, by_gene)
+        add_product_moments(by_gene, pairs, 0, len(run), sums)
+    return sums
 
 
 @compiled
-def product_moments(values: np.ndarray, first: np.ndarray, second: np.ndarray, start: int, stop: int) -> np.ndarray:
-    """2 × pairs: the sums of the products of two rows of genes × cells, and of their squares, over a run of cells."""
-    sums = np.empty((2, len(first)), dtype=np.float32)
-    for pair in range(len(first)):
-        one, other = values[first[pair]][start:stop], values[second[pair]][start:stop]
+def _transpose(values: np.ndarray, scales: np.ndarray, by_gene: np.ndarray) -> None:
+    for gene in range(np.uint64(values.shape[1])):
+        for cell in range(np.uint64(len(values))):
+            by_gene[gene, cell] = values[cell, gene] * scales[gene]
+
+
+@compiled
+def add_product_moments(by_gene: np.ndarray, pairs: np.ndarray, start: int, stop: int, sums: np.ndarray) -> None:
+    """Add to `sums` the `product_moments` of some cells of genes × cells."""
+    for pair in range(pairs.shape[1]):
+        one, other = np.uint32(pairs[0, pair]), np.uint32(pairs[1, pair])  # unsigned, so not tested for wrapping
         total, squares = np.float32(0), np.float32(0)
-        for cell in range(len(one)):
-            product = one[cell] * other[cell]
+        for cell in range(np.uint64(start), np.uint64(stop)):
+            product = by_gene[one, cell] * by_gene[other, cell]
             total += product
             squares += product * product
-        sums[0, pair], sums[1, pair] = total, squares
-    return sums
+        sums[0, pair] += total
+        sums[1, pair] += squares
 
 
 def draw_pairs(genes: np.ndarray, detections: np.ndarray, rng: np.random.Generator) -> np.ndarray:

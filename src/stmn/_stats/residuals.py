@@ -5,12 +5,14 @@ The whitening takes out the fit's cell covariance, and may also weight each cell
 
 from __future__ import annotations
 
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 from scipy import linalg, sparse
 
 from stmn._compute.threads import slices
+from stmn._matrix.sparse_product import times
 
 if TYPE_CHECKING:
     from collections.abc import Callable, Iterator
@@ -24,6 +26,7 @@ _Result = TypeVar("_Result")
 
 _BLOCK_VALUES, _FEWEST_BLOCK_CELLS, _MOST_BLOCK_CELLS = 1 << 23, 64, 1024
 _ROUNDING = 1e-10  # of a gene's fitted sum of squares: a residual below this is rounding error
+_NEGLIGIBLE = 1e-9  # a column's sum of squares, as a share of the largest
 _PRIOR_GENES = 100  # a cell's variance is shrunk toward the mean, with the weight of this many genes
 _LEAST_CELL_VARIANCE = 0.05
 _GENES_BEYOND_CHANCE = 200
@@ -52,7 +55,8 @@ class Residuals:
         self.degrees_of_freedom = int(np.count_nonzero(abs(whitening).sum(axis=1)) - n_terms)
         regressors = whitening.T @ self.basis.astype(np.float64)
         self._coefficients = [
-            expression.transposed_times(regressors[cells], cells).T.astype(np.float32) for cells in self.sample_cells
+            expression.transposed_times(regressors[cells], cells).T.astype(np.float32, order="C")
+            for cells in self.sample_cells
         ]
 
     @property
@@ -66,30 +70,57 @@ class Residuals:
         self._expression.add_combinations((weights @ self._whitening).astype(np.float32), values)
         return values
 
+    def fill(self, sample: int, cells: np.ndarray, out: np.ndarray) -> np.ndarray:
+        """Write the rows of some cells of one sample to `out`, which may be a transposed view, and return it."""
+        np.matmul(-self.basis[cells], self._coefficients[sample], out=out)
+        self._expression.add_combinations(self._whitening[cells], out)
+        return out
+
     def map_blocks(
         self, function: Callable[[np.ndarray, np.ndarray], _Result], threads: Threads, bar: tqdm | None = None
     ) -> Iterator[tuple[int, np.ndarray, _Result]]:
         """One pass. For some cells of one sample at a time: the sample, the cells, and `function(cells, rows)`."""
-        size = self.block_size
+
+        def of_block(sample: int, cells: np.ndarray) -> _Result:
+            return function(cells, self.fill(sample, cells, np.empty((len(cells), self.n_genes), dtype=np.float32)))
+
+        return self.map_cells(of_block, threads, bar, self.block_size)
+
+    def map_cells(
+        self,
+        function: Callable[[int, np.ndarray], _Result],
+        threads: Threads,
+        bar: tqdm | None,
+        size: int = _MOST_BLOCK_CELLS,
+    ) -> Iterator[tuple[int, np.ndarray, _Result]]:
+        """As `map_blocks`, with `function(sample, cells)` for at most `size` cells, which need not be dense at once."""
         blocks = [(s, cells[part]) for s, cells in enumerate(self.sample_cells) for part in slices(len(cells), size)]
-
-        def visit(block: tuple[int, np.ndarray]) -> tuple[int, np.ndarray, _Result]:
-            sample, cells = block
-            values = -self.basis[cells] @ self._coefficients[sample]
-            self._expression.add_combinations(self._whitening[cells], values)
-            return sample, cells, function(cells, values)
-
-        for sample, cells, result in threads.map(visit, blocks, task_bytes=16 * size * self.n_genes):
+        results = threads.map(lambda block: function(*block), blocks, task_bytes=16 * self.block_size * self.n_genes)
+        for (sample, cells), result in zip(blocks, results, strict=True):
             if bar is not None:
                 bar.update(len(cells))
             yield sample, cells, result
 
     def sums_of_squares(self, threads: Threads, bar: tqdm) -> np.ndarray:
         """Samples × genes, with 0 where a gene does not vary."""
-        sums = np.zeros((len(self.sample_cells), self.n_genes))
-        for sample, _, block_sums in self.map_blocks(lambda _, values: column_squares(values), threads, bar):
-            sums[sample] += block_sums
+        sums, of_block = (
+            np.zeros((len(self.sample_cells), self.n_genes)),
+            partial(self._squares, np.zeros(self.n_genes)),
+        )
+        for sample, _, (by_gene, _) in self.map_cells(of_block, threads, bar):
+            sums[sample] += by_gene
         return self.without_rounding_error(sums)
+
+    def squares_of_cells(self, gene_weights: np.ndarray, threads: Threads, bar: tqdm) -> np.ndarray:
+        """Each cell's weighted sum of squares."""
+        sums = np.zeros(len(self.basis))
+        for _, cells, (_, by_cell) in self.map_cells(partial(self._squares, gene_weights), threads, bar):
+            sums[cells] = by_cell
+        return sums
+
+    def _squares(self, gene_weights: np.ndarray, sample: int, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        fitted = self.basis[cells], self._coefficients[sample]
+        return self._expression.squared_combinations(self._whitening[cells], *fitted, gene_weights.astype(np.float32))
 
     def without_rounding_error(self, sums_of_squares: np.ndarray) -> np.ndarray:
         """These sums, samples × genes, with 0 where a gene does not vary."""
@@ -98,19 +129,47 @@ class Residuals:
 
     def times(self, right: np.ndarray, threads: Threads) -> np.ndarray:
         """`Z @ right` for these residuals Z, at the cost of one sparse product."""
-        values = self._whitening @ self._expression.times(right, threads.map)
-        for cells in self.sample_cells:
-            values[cells] = project_out(values[cells], self.basis[cells])
+        values = times(self._whitening, self._expression.times(right, threads.map))
+        values -= times(self._sparse_basis[0], times(self._sparse_basis[1], values))
         return values
 
     def gram_times(self, right: np.ndarray, threads: Threads) -> np.ndarray:
         """`Zᵀ Z @ right` for these residuals Z, at the cost of two sparse products."""
-        return self._expression.transposed_times(self._whitening.T @ self.times(right, threads), mapper=threads.map)
+        unwhitened = times(self._transposed_whitening, self.times(right, threads))
+        return self._expression.transposed_times(unwhitened, mapper=threads.map)
+
+    @cached_property
+    def _sparse_basis(self) -> tuple[sparse.csr_array, sparse.csr_array]:
+        """Cells × the terms of all samples, and its transpose."""
+        (n_cells, n_terms), samples = self.basis.shape, np.zeros(len(self.basis), dtype=np.int64)
+        for sample, cells in enumerate(self.sample_cells):
+            samples[cells] = sample
+        columns, starts = samples[:, None] * n_terms + np.arange(n_terms), np.arange(n_cells + 1) * n_terms
+        shape = n_cells, len(self.sample_cells) * n_terms
+        basis = sparse.csr_array((self.basis.ravel(), columns.ravel(), starts), shape=shape)
+        return basis, basis.T.tocsr()
+
+    @cached_property
+    def _transposed_whitening(self) -> sparse.csr_matrix:
+        return self._whitening.T.tocsr()
 
 
 def project_out(values: np.ndarray, basis: np.ndarray) -> np.ndarray:
     """Dense columns, less their least-squares fit on an orthonormal basis."""
     return values - basis @ (basis.T @ values)
+
+
+def orthonormal(columns: np.ndarray) -> np.ndarray:
+    """A basis of these columns, which may be zero or collinear."""
+    return columns @ inverse_factor(columns.T @ columns)
+
+
+def inverse_factor(gram: np.ndarray) -> np.ndarray:
+    """F with `Fᵀ gram F = I`, and a column for each dimension that `gram` has."""
+    norms = np.sqrt(np.maximum(np.diag(gram), _NEGLIGIBLE * np.diag(gram).max(initial=0)) + 1e-300)
+    eigenvalues, vectors = np.linalg.eigh(gram / np.outer(norms, norms))
+    is_kept = eigenvalues > 1e-6
+    return vectors[:, is_kept] / np.sqrt(eigenvalues[is_kept]) / norms[:, None]
 
 
 def column_squares(values: np.ndarray) -> np.ndarray:
@@ -139,10 +198,8 @@ def weighted_residuals(
     """
     whitening = sparse.csr_matrix(sparse.diags(is_used.astype(np.float64)) @ factor.T)
     plain = Residuals(expression, whitening, terms, sample_cells)
-    precisions = (gene_weights * inverse_root(plain.sums_of_squares(threads, bar).sum(axis=0)) ** 2).astype(np.float32)
-    variances = np.zeros(len(terms))
-    for _, cells, sums in plain.map_blocks(lambda _, values: np.square(values, out=values) @ precisions, threads, bar):
-        variances[cells] = sums * np.count_nonzero(is_used)
+    precisions = gene_weights * inverse_root(plain.sums_of_squares(threads, bar).sum(axis=0)) ** 2
+    variances = plain.squares_of_cells(precisions, threads, bar) * np.count_nonzero(is_used)
     variances = (variances + _PRIOR_GENES) / (gene_weights[precisions > 0].sum() + _PRIOR_GENES)
     weights = np.maximum(variances, _LEAST_CELL_VARIANCE) ** -0.5
     return Residuals(expression, sparse.csr_matrix(sparse.diags(weights) @ whitening), terms, sample_cells)

@@ -228,7 +228,8 @@ def innovations(
     entries[neighbors < 0] = 0
     own = values[: len(scales)] * scales[:, None].astype(values.dtype)
     indptr = np.arange(0, neighbors.size + 1, neighbors.shape[1])
-    return sparse_product(indptr, neighbors.ravel(), entries.ravel(), values, add_to=own).astype(dtype, copy=False)
+    columns = np.maximum(neighbors, 0).ravel()
+    return sparse_product(indptr, columns, entries.ravel(), values, add_to=own).astype(dtype, copy=False)
 
 
 @compiled

@@ -6,14 +6,15 @@ The mean and the variance of the correlation between independent genes are learn
 from __future__ import annotations
 
 from dataclasses import dataclass
-from itertools import groupby, pairwise
+from itertools import groupby
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from stmn._compute import begin_stage, slices
-from stmn._compute.block_sizes import TASK_VALUES
-from stmn._stats.gene_pairs import SHIFT_ERROR, compositional_shifts, draw_pairs, product_moments, scaled_transpose
+from stmn._compute.block_sizes import CACHED_VALUES
+from stmn._compute.lanes import aligned_zeros
+from stmn._stats.gene_pairs import RUN_CELLS, SHIFT_ERROR, add_product_moments, compositional_shifts, draw_pairs
 from stmn._stats.residuals import inverse_root
 
 if TYPE_CHECKING:
@@ -24,7 +25,6 @@ if TYPE_CHECKING:
     from stmn._compute import Threads
     from stmn._stats.residuals import Residuals
 
-_TILE_GENES = 256  # pairs are visited by tiles of genes, whose rows stay in the cache
 N_PATCHES = 12
 """Of each sample."""
 _FEWEST_PATCH_CELLS = 4
@@ -91,30 +91,46 @@ def _pair_moments(
     for cells in residuals.sample_cells:
         patches[cells] = np.arange(len(cells)) * N_PATCHES // len(cells)
 
-    order = np.lexsort(pairs // _TILE_GENES)
-    pairs = pairs.take(order, axis=1)
+    (order, pairs), patch_pairs = _by_hubs(pairs, CACHED_VALUES // RUN_CELLS), patch_pairs.astype(np.int32, order="C")
 
-    def of_block(cells: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        values = scaled_transpose(rows, single_scales)
-        bounds = np.searchsorted(patches[cells], range(N_PATCHES + 1))
-        in_patches = [product_moments(values, patch_pairs[0], patch_pairs[1], *run) for run in pairwise(bounds)]
-        return product_moments(values, pairs[0], pairs[1], 0, len(cells)), np.stack(in_patches, axis=1)
+    def of_block(sample: int, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        by_gene, sums = aligned_zeros(residuals.n_genes, RUN_CELLS, np.float32), np.zeros(pairs.shape, dtype=np.float32)
+        in_patches = np.zeros((N_PATCHES, *patch_pairs.shape), dtype=np.float32)
+        for run in np.split(cells, range(RUN_CELLS, len(cells), RUN_CELLS)):
+            by_gene[:, len(run) :] = 0
+            residuals.fill(sample, run, by_gene.T[: len(run)])
+            by_gene *= single_scales[:, None]
+            add_product_moments(by_gene, pairs, 0, len(run), sums)
+            for patch in np.unique(patches[run]):
+                start, stop = np.searchsorted(patches[run], [patch, patch + 1])
+                add_product_moments(by_gene, patch_pairs, start, stop, in_patches[patch])
+        return sums, in_patches.swapaxes(0, 1)
 
     sums, by_patch = np.zeros(pairs.shape), np.zeros(patch_pairs.shape)
     begin_stage(bar, "Testing pairs", len(patches), share=1)
-    for sample, blocks in groupby(residuals.map_blocks(of_block, threads, bar), key=lambda block: block[0]):
+    for sample, blocks in groupby(residuals.map_cells(of_block, threads, bar), key=lambda block: block[0]):
         patch_sums, cells = np.zeros((2, N_PATCHES, patch_pairs.shape[1])), residuals.sample_cells[sample]
         for _, _, (block_sums, block_patch_sums) in blocks:
             sums += block_sums
             patch_sums += block_patch_sums
         if has_patches(len(cells)):
             by_patch += variance_between_patches(patch_sums[0], np.bincount(patches[cells])), patch_sums[1].sum(0)
-    return sums[:, np.argsort(order)], by_patch
+    sums[:, order] = sums.copy()
+    return sums, by_patch
+
+
+def _by_hubs(pairs: np.ndarray, tile_size: int) -> tuple[np.ndarray, np.ndarray]:
+    """An order of the pairs, and the pairs in it. Few genes are in most, and a tile of those stays in the cache."""
+    by_degree = np.argsort(-np.bincount(pairs.ravel()), kind="stable")
+    ranks = np.argsort(by_degree)[pairs]
+    hubs, others = ranks.min(axis=0), ranks.max(axis=0)
+    order = np.argsort(hubs // tile_size * len(by_degree) + others)
+    return order, by_degree.astype(np.int32)[np.array([others[order], hubs[order]])]
 
 
 def row_products(left: np.ndarray, right: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """The entries of `left @ right.T` at these rows and columns."""
-    parts = slices(len(first), max(TASK_VALUES // max(left.shape[1], 1), 1))
+    parts = slices(len(first), max(CACHED_VALUES // max(left.shape[1], 1), 1))
     return np.concatenate([np.einsum("pk,pk->p", left[first[part]], right[second[part]]) for part in parts] or [[]])
 
 

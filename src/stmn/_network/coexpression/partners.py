@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 _SPARE_CANDIDATES = 10
 _DIRECT_VARIANCE = 0.05  # the prior sum of a gene's squared correlations beyond the factors
 _LEAST_SCALE = 0.3  # the chance correlations of rarer genes would crowd out the other candidates
-_SCREEN_VALUES = 1 << 22
+_MOST_HUBS = 4000  # on the whole transcriptomes of docs/benchmarks/coexpression.md, 3,000 lose no significant pair
 # A gene detected in this many cells has half weight. Else rare genes that meet in one cell would pass for a factor.
 _HALF_WEIGHT_DETECTIONS = 200
 
@@ -79,21 +79,24 @@ def _screen(
     """Genes × candidates, by the score that a pair would have if the eigenpairs at hand gave its correlation."""
     n_genes = len(roots)
     count = min(count + _SPARE_CANDIDATES, n_genes - 1)
-    sketch = (
-        factors.vectors[kept]
-        * np.sqrt(direct_weight * factors.eigenvalues)
-        / np.maximum(factors.scales[kept, None], _LEAST_SCALE)
-    )
-    points = np.hstack([roots, sketch], dtype=np.float32)
+    points = factors.vectors[kept].astype(np.float32)
+    points *= np.sqrt(direct_weight * factors.eigenvalues, dtype=np.float32)
+    points /= np.maximum(factors.scales[kept, None], _LEAST_SCALE, dtype=np.float32)
+    # A factor's two parts of the score lie along the same eigenvector, so one coordinate does for both.
+    points[:, : factors.rank] = np.copysign(np.hypot(points[:, : factors.rank], roots), roots)
+    # Other genes have so little to do with the factors that they would hardly ever be chosen.
+    hubs = np.argsort(-np.einsum("gk,gk->g", points, points), kind="stable")[: max(_MOST_HUBS, 2 * count)]
+    of_hubs, places = points[hubs], np.full(n_genes, -1)
+    places[hubs] = np.arange(len(hubs))
 
     def best_of(genes: slice) -> np.ndarray:
-        scores = points[genes] @ points.T
-        np.fill_diagonal(scores[:, genes], -np.inf)
-        return _largest_in_rows(scores, count)
+        scores, rows = points[genes] @ of_hubs.T, np.flatnonzero(places[genes] >= 0)
+        scores[rows, places[genes][rows]] = -np.inf
+        return hubs[_largest_in_rows(scores, count)]
 
     found = []
     begin_stage(bar, "Screening pairs", n_genes, share=0.4)
-    for block in threads.map(best_of, slices(n_genes, int(np.clip(_SCREEN_VALUES // n_genes, 64, 256)))):
+    for block in threads.map(best_of, slices(n_genes, 256)):
         found.append(block)
         bar.update(len(block))
     return np.vstack(found)
