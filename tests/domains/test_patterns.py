@@ -37,9 +37,9 @@ def sample(tissue):
     return tissue.parts.values[0]
 
 
-def dense_kernel(width):
+def dense_kernel(sample, width):
     """Gaussian weights between each cell and its 15 nearest, and the cells whose nearest it is among."""
-    squares = cdist(POSITIONS, POSITIONS, "sqeuclidean")
+    squares = cdist(POSITIONS[sample.rows], POSITIONS[sample.rows], "sqeuclidean")
     is_near = (squares <= np.sort(squares)[:, [15]]) & (squares > 0)
     is_near |= is_near.T
     relative = squares / ((squares * is_near).sum(axis=1) / is_near.sum(axis=1))[:, None]
@@ -57,7 +57,7 @@ def test_the_first_pattern_is_the_pattern_and_not_the_largest_variance(tissue, s
 
 
 def test_factors_solve_the_dense_eigenproblem(sample):
-    centered, kernel = sample.expression.matrix - sample.expression.matrix.mean(axis=0), dense_kernel(0.5)
+    centered, kernel = sample.expression.matrix - sample.expression.matrix.mean(axis=0), dense_kernel(sample, 0.5)
     signal = centered.T @ (kernel / kernel.sum(axis=1)[:, None]) @ centered / N_CELLS
     signal = (signal + signal.T) / 2
     noise = (1 - _SHRINKAGE) * (np.cov(centered.T, ddof=0) - signal) + _SHRINKAGE * 2 * np.eye(N_GENES)
@@ -84,7 +84,7 @@ def test_principal_components_are_those_of_a_dense_svd(n_cells, most_rows, threa
 
 @pytest.mark.parametrize(("amount", "n_steps"), [(0, 0), (0.3, 1), (2, 2), (2.4, 3)])
 def test_smoothing_is_a_power_of_the_dense_averaging_matrix(sample, threads, amount, n_steps):
-    kernel = dense_kernel(amount / n_steps if n_steps else 1) + np.eye(N_CELLS)
+    kernel = dense_kernel(sample, amount / n_steps if n_steps else 1) + np.eye(N_CELLS)
     expected = values = sample.expression.matrix
     for _ in range(n_steps):
         expected = kernel @ expected / kernel.sum(axis=1)[:, None]

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import special
 
 from stmn._cell_types.cells import row_totals, with_entries
+from stmn._matrix.sparse_product import times, transposed_times
 from stmn._matrix.sums import group_sums
 
 if TYPE_CHECKING:
@@ -112,7 +113,8 @@ def refined(counts: sparse.csr_matrix, clusters: np.ndarray, n_rounds: int = 3) 
     """The clusters after moving each cell to the likeliest one a few times. Those that lose all cells are gone."""
     for _ in range(n_rounds):
         sizes = np.bincount(clusters)
-        odds = counts @ np.log(smoothed(group_sums(counts, clusters, len(sizes))).T) + np.log(sizes, dtype=np.float32)
+        odds = times(counts, np.log(smoothed(group_sums(counts, clusters, len(sizes))).T))
+        odds += np.log(sizes, dtype=np.float32)
         clusters = np.unique(odds.argmax(axis=1), return_inverse=True)[1]
     return clusters
 
@@ -212,7 +214,7 @@ def _settled(
         is_kept = sizes >= (1 if is_hard else min(_FEWEST_OF_A_TYPE, sizes.max()))
         has_settled = is_kept.all() and np.allclose(sizes, before, rtol=0.003)
         chances, sizes = chances[:, is_kept], sizes[is_kept]
-        sums = (counts.T @ chances).T.astype(float)
+        sums = transposed_times(counts, chances).T.astype(float)
         if has_settled:
             break
     return sums, sizes, chances
@@ -224,7 +226,9 @@ def _chances(counts: sparse.csr_matrix, sums: np.ndarray, sizes: np.ndarray) -> 
     floor = np.quantile(profiles * (sums.sum(axis=1) / sizes + 1e-9)[:, None], 0.25, axis=0)
     background = 0.7 * floor / floor.sum() + 0.3 * profiles.mean(axis=0)
     logs = _TEMPERING * np.log(np.vstack([profiles, (profiles + background) / 2, background]).T, dtype=np.float32)
-    odds = counts @ logs
-    odds += np.concatenate([log_sizes, log_sizes + _LOG_ODDS_OF_POLLUTION, [_LOG_ODDS_OF_DEBRIS]])
-    chances = special.softmax(odds, axis=1)
-    return chances[:, : len(sizes)] + chances[:, len(sizes) : -1]
+    odds = np.ascontiguousarray(times(counts, logs).T)  # NumPy is slow along short rows
+    odds += np.concatenate([log_sizes, log_sizes + _LOG_ODDS_OF_POLLUTION, [_LOG_ODDS_OF_DEBRIS]], dtype=odds.dtype)[
+        :, None
+    ]
+    chances = special.softmax(odds, axis=0)
+    return (chances[: len(sizes)] + chances[len(sizes) : -1]).T

@@ -77,12 +77,12 @@ def _update_weights(
     scratch: np.ndarray,
 ) -> None:
     for cell in range(len(weights)):
-        start, length = indptr[cell], indptr[cell + 1] - indptr[cell]
+        start, length = indptr[cell], np.uint64(indptr[cell + 1] - indptr[cell])  # unsigned, so not tested for wrapping
         own_genes, own_counts, ratios = genes[start:], counts[start:], scratch[-1]
         for source in range(len(profiles)):
             if prior[cell, source] > 0:
                 for entry in range(length):
-                    scratch[source, entry] = profiles[source, own_genes[entry]]
+                    scratch[source, entry] = profiles[source, np.uint32(own_genes[entry])]
         for _ in range(n_rounds):
             for entry in range(length):
                 ratios[entry] = 1e-30
@@ -96,7 +96,7 @@ def _update_weights(
             total = np.float32(1e-30)
             for source in range(len(profiles)):
                 explained, rates = np.float32(0), scratch[source]
-                for entry in range(length if prior[cell, source] > 0 else 0):
+                for entry in range(length if prior[cell, source] > 0 else np.uint64(0)):
                     explained += ratios[entry] * rates[entry]
                 weights[cell, source] = weights[cell, source] * explained + prior[cell, source]
                 total += weights[cell, source]

@@ -31,6 +31,13 @@ def aligned_zeros(n_rows: int, least_width: int, dtype: DTypeLike) -> np.ndarray
     return buffer[start : start + n_rows * row_bytes].reshape(n_rows, row_bytes).view(dtype)
 
 
+def padded_copy(values: np.ndarray, dtype: DTypeLike) -> np.ndarray:
+    """`aligned_zeros` that begin with the columns of `values`."""
+    copy = aligned_zeros(*values.shape, dtype)
+    copy[:, : values.shape[1]] = values
+    return copy
+
+
 def load(matrix: np.ndarray, row: int, column: int) -> np.ndarray:
     """The run that starts at this entry of a C-contiguous matrix."""
     return matrix[row, column : column + LANE_BYTES // matrix.itemsize].copy()

@@ -14,6 +14,7 @@ import numpy as np
 from stmn._domains.clustering.mixture import Points, bisect, one_hot
 from stmn._domains.model import Features
 from stmn._domains.patterns.spatial_signal import N_PATTERNS, find_patterns
+from stmn._geometry.ordering import inverse_permutation
 from stmn._matrix.sparse_product import times
 
 if TYPE_CHECKING:
@@ -34,6 +35,7 @@ _LEAST_LOG_ODDS = 3.0  # for a cell to cross a border. Where genes make no step 
 
 
 class _Sample(NamedTuple):
+    rows: np.ndarray
     contrasts: np.ndarray
     """Cells × patterns: the scores less the mean of the nearest neighbours'."""
     smoothed: np.ndarray
@@ -71,9 +73,9 @@ def anatomy_terms(tissue: SpatialExpression, threads: Threads) -> PerSample[np.n
 def _score(sample: SampleExpression, *, features: Features, smoothing: float, threads: Threads) -> _Sample:
     scores = features.unclipped(sample, threads)
     scores -= scores.mean(axis=0, dtype=float).astype(np.float32)
-    around, near = (sample.graph.neighbor_weights(width, np.float32) for width in (1.0, _NEAR_WIDTH))
+    around, near = (sample.graph.neighbor_weights(width) for width in (1.0, _NEAR_WIDTH))
     smoothed, surroundings = sample.graph.smooth(scores, smoothing, threads), times(around, scores[:, :N_SURROUNDINGS])
-    return _Sample(scores - times(near, scores), smoothed, surroundings, near, np.empty(0), np.empty(0))
+    return _Sample(sample.rows, scores - times(near, scores), smoothed, surroundings, near, np.empty(0), np.empty(0))
 
 
 def _smoothed(sample: _Sample, cells: np.ndarray) -> np.ndarray:
@@ -114,4 +116,4 @@ def _with_sharper_borders(sample: _Sample, *, steps: tuple[np.ndarray, np.ndarra
 def _terms(sample: _Sample, *, n_regions: int, n_surroundings: int) -> np.ndarray:
     regions = np.eye(n_regions, dtype=np.float32)[sample.regions]
     surroundings = np.pad(sample.surroundings[:, :n_surroundings], ((0, 0), (0, N_SURROUNDINGS - n_surroundings)))
-    return np.hstack([surroundings, regions - regions.mean(axis=0)])
+    return np.hstack([surroundings, regions - regions.mean(axis=0)])[inverse_permutation(sample.rows)]

@@ -47,7 +47,7 @@ class Features:
             block -= self.center.astype(block.dtype)
             return block.astype(np.float32, copy=False) @ weights
 
-        features = sample.map_rows(project, np.arange(len(sample.order)), weights.shape[1], threads)
+        features = sample.map_rows(project, np.arange(len(sample.rows)), weights.shape[1], threads)
         if not np.isfinite(features).all():
             msg = "The expression is NaN or infinite in some cells. Replace these values, or remove their genes."
             raise ValueError(msg)

@@ -14,6 +14,7 @@ from stmn._compute.block_sizes import TASK_VALUES
 from stmn._compute.per_sample import LocalSamples
 from stmn._geometry.frame import standard_sample
 from stmn._geometry.graph import NeighborGraph
+from stmn._geometry.ordering import inverse_permutation
 from stmn._matrix.by_sample import rows_by_sample
 
 if TYPE_CHECKING:
@@ -59,11 +60,11 @@ def lowest_drawn(by_sample: list[np.ndarray], draws: np.ndarray, count: int) -> 
 
 @dataclass(frozen=True)
 class SampleExpression:
-    """The cells of one sample."""
+    """The cells of one sample, in the order of their positions, which keeps neighbours near each other in memory."""
 
     expression: Rows
-    order: np.ndarray
-    """The cells by their positions, in an order that does not depend on that of the rows."""
+    rows: np.ndarray
+    """Each cell's place among the sample's rows of the input."""
     graph: NeighborGraph
     covariates: tuple[np.ndarray, np.ndarray] | None = None
     """Cells × covariates, and their effects on the genes, which are taken out of the expression."""
@@ -74,14 +75,15 @@ class SampleExpression:
     ) -> SampleExpression:
         """Find the neighbours. Those of the fit follow a learned metric, which is too noisy in a small sample."""
         standard = standard_sample(0, np.arange(len(positions)), positions, expression, threads)
-        return cls(expression, standard.cells, NeighborGraph.from_samples([standard], threads), covariates)
+        rows, graph = standard.cells, NeighborGraph.of(standard.points, threads)
+        return cls(expression.subset(cells=rows), rows, graph, covariates and (covariates[0][rows], covariates[1]))
 
     def subset(self, is_kept: np.ndarray) -> SampleExpression:
         """Only these cells, which are then each other's only neighbours."""
         cells = np.flatnonzero(is_kept)
         covariates = self.covariates and (self.covariates[0][cells], self.covariates[1])
-        order = _kept_order(self.order, is_kept)
-        return SampleExpression(self.expression.subset(cells=cells), order, self.graph.among(cells), covariates)
+        rows = inverse_permutation(np.argsort(self.rows[cells]))
+        return SampleExpression(self.expression.subset(cells=cells), rows, self.graph.among(cells), covariates)
 
     def take(self, cells: np.ndarray) -> np.ndarray:
         """A new dense array of these cells' expression, less the effects of the covariates."""
@@ -105,7 +107,7 @@ class SampleExpression:
 
 @dataclass(frozen=True)
 class SpatialExpression:
-    """The cells of all samples, numbered as the rows of the input. A sample's own rows keep that order."""
+    """The cells of all samples, numbered as the rows of the input. A sample's own rows follow `cell_order`."""
 
     parts: PerSample[SampleExpression]
     samples: np.ndarray
@@ -136,30 +138,30 @@ class SpatialExpression:
             (covariates and (covariates[0][own], covariates[1]) for own in cells),
             threads=rows.threads,
         )
-        cell_order = np.concatenate([own[order] for own, order in zip(cells, parts.gather(_order), strict=True)])
+        cell_order = np.concatenate([own[order] for own, order in zip(cells, parts.gather(_rows), strict=True)])
         return cls(parts, samples, cell_order, cell_draws(coordinates, samples), expression.shape[1], is_log_normalized)
 
     @cached_property
     def cells(self) -> list[np.ndarray]:
         """Each sample's cells, in the order of its own rows."""
-        return split_by_sample(self.samples)
+        return split_by_sample(self.samples, self.cell_order)
 
     @cached_property
-    def orders(self) -> list[np.ndarray]:
-        """Each sample's cells, in the order of `cell_order`."""
-        return split_by_sample(self.samples, self.cell_order)
+    def _own_row(self) -> np.ndarray:
+        sizes = np.bincount(self.samples)
+        return inverse_permutation(self.cell_order) - (np.cumsum(sizes) - sizes)[self.samples]
 
     def drawn(self, count: int) -> np.ndarray:
         """About `count` cells from all over the samples, in the order of `cell_order`."""
-        return lowest_drawn(self.orders, self.draws, count)
+        return lowest_drawn(self.cells, self.draws, count)
 
     def subset(self, is_kept: np.ndarray, threads: Threads) -> SpatialExpression:
         """Only these cells, in this process. Samples that have none of them are left out."""
         parts = self.parts.gather(SampleExpression.subset, (is_kept[own] for own in self.cells))
-        kept = [part for part in parts if len(part.order)]
+        kept = [part for part in parts if len(part.rows)]
         return replace(
             self,
-            parts=LocalSamples(kept, [len(part.order) for part in kept], threads),
+            parts=LocalSamples(kept, [len(part.rows) for part in kept], threads),
             samples=np.unique(self.samples[is_kept], return_inverse=True)[1],
             cell_order=_kept_order(self.cell_order, is_kept),
             draws=self.draws[is_kept],
@@ -169,7 +171,7 @@ class SpatialExpression:
         """For each sample, those of `cells` that it holds, as its own row numbers."""
         cells = cells[np.argsort(self.samples[cells], kind="stable")]
         ends = np.searchsorted(self.samples[cells], np.arange(1, len(self.cells)))
-        return list(map(np.searchsorted, self.cells, np.split(cells, ends)))
+        return np.split(self._own_row[cells], ends)
 
     def fetch(
         self, parts: PerSample, function: Callable[..., np.ndarray], cells: np.ndarray, **shared: Any
@@ -187,8 +189,8 @@ class SpatialExpression:
         return wholes
 
 
-def _order(sample: SampleExpression) -> np.ndarray:
-    return sample.order
+def _rows(sample: SampleExpression) -> np.ndarray:
+    return sample.rows
 
 
 def _kept_order(order: np.ndarray, is_kept: np.ndarray) -> np.ndarray:

@@ -68,16 +68,16 @@ def label_samples(model: DomainModel, tissue: SpatialExpression, bar: tqdm) -> T
 
 def _label(sample: SampleExpression, *, model: DomainModel, is_log_normalized: bool, threads: Threads) -> Transfer:
     """Label one sample, which has the model's genes, from its expression and its neighbour graph alone."""
-    resembles = True
+    resembles, cells = True, np.arange(len(sample.rows))
     if model.gene_totals is not None and is_log_normalized:
-        totals = mean_counts(sample.take, sample.order)
+        totals = mean_counts(sample.take, cells)
         resembles = _resembles(totals, model.gene_totals)
         sample = _rescaled(sample, model.gene_totals.sum() / (totals.sum() or 1.0))
 
     count = model.features.n_patterns
     own = model.features.of(sample, threads)
     smoothed = sample.graph.smooth(own, model.smoothing, threads)
-    offset = offset_from_reference(smoothed[evenly_chosen([sample.order], _SAMPLE_LANDMARKS)], model.landmarks, count)
+    offset = offset_from_reference(smoothed[evenly_chosen([cells], _SAMPLE_LANDMARKS)], model.landmarks, count)
     smoothed -= offset
     if model.classifies_smoothed:
         shares = votes(model.classifier, smoothed[:, :count], sample.graph, model.smoothing / 2, threads)

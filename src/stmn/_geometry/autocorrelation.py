@@ -119,11 +119,11 @@ def _add_sparse_sums(
 
 def neighbor_products(values: np.ndarray, graph: NeighborGraph, width: float, threads: Threads) -> np.ndarray:
     """Each value times the mean of its neighbours'. For a centred column, their mean over its variance is Moran's I."""
-    weights, products = graph.neighbor_weights(width, np.float32), np.zeros(values.shape, values.dtype)
+    weights, products = graph.neighbor_weights(width), np.zeros(values.shape, values.dtype)
 
     def fill(cells: slice) -> None:
-        own = weights[cells]
-        sparse_product(own.indptr, own.indices, own.data, values, add_to=products[cells])
+        starts = weights.indptr[cells.start : cells.stop + 1]
+        sparse_product(starts, weights.indices, weights.data, values, add_to=products[cells])
         products[cells] *= values[cells]
 
     list(threads.map(fill, slices(len(values), _CELLS_PER_TASK)))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,26 +11,21 @@ from scipy import sparse, spatial
 from scipy.sparse.csgraph import connected_components
 
 from stmn._compute import slices
-from stmn._compute.block_sizes import MOST_BLOCK_VALUES
+from stmn._compute.block_sizes import TASK_CELLS
+from stmn._compute.lanes import LANE_BYTES, aligned_zeros
 from stmn._geometry.kdtree import KDTree
-from stmn._matrix.sparse_product import times
+from stmn._matrix.sparse_product import sparse_product
 
 if TYPE_CHECKING:
     from stmn._compute import Threads
-    from stmn._geometry.frame import Sample
 
 _N_NEIGHBORS = 15
 _LEAST_SQUARE = 1e-12  # keeps the entry of two cells in one place
-_FEWEST_COLUMNS, _MOST_COLUMNS = 8, 16  # of a block: eight doubles fill a line of the cache
+_COLUMNS_AT_ONCE = LANE_BYTES // 4
 _LEAST_LOG_WEIGHT = -30
 _N_PROBES = 2000
 _GAP = 2.5  # in distances to the fifth neighbour. Randomly scattered cells leave no such gap across a tissue.
 _FEWEST_CELLS, _LEAST_SHARE = 30, 0.05  # the share is of the largest piece. Less is debris.
-
-
-def column_blocks(values: np.ndarray) -> list[slice]:
-    """The columns of cells × features that are averaged together. They are copied to double precision for that."""
-    return slices(values.shape[1], int(np.clip(MOST_BLOCK_VALUES // len(values), _FEWEST_COLUMNS, _MOST_COLUMNS)))
 
 
 @dataclass(frozen=True)
@@ -40,16 +36,12 @@ class NeighborGraph:
     """Between neighbours. Each row is divided by its mean."""
 
     @classmethod
-    def from_samples(cls, samples: list[Sample], threads: Threads) -> NeighborGraph:
-        """Join each cell to its nearest ones in its sample, and those to it."""
-        n_cells = sum(len(sample.cells) for sample in samples)
-        nearest = np.empty((n_cells, _N_NEIGHBORS), dtype=np.int32)
-        squares = np.empty(nearest.shape, dtype=np.float32)
-        for sample in samples:
-            ranks = np.arange(len(sample.cells))
-            found, distances = KDTree(sample.points).nearest(_N_NEIGHBORS, ranks, threads, earlier=False)
-            nearest[sample.cells] = np.append(sample.cells, -1)[found]
-            squares[sample.cells] = distances**2 + _LEAST_SQUARE
+    def of(cls, points: np.ndarray, threads: Threads) -> NeighborGraph:
+        """Join each cell to its nearest ones, and those to it. All is far quicker if near cells have near rows."""
+        n_cells = len(points)
+        nearest, distances = KDTree(points).nearest(_N_NEIGHBORS, np.arange(n_cells), threads, earlier=False)
+        squares = (np.square(distances, out=distances) + _LEAST_SQUARE).astype(np.float32)
+        del distances
         exists = nearest >= 0
         starts = np.append(0, np.cumsum(exists.sum(axis=1)))
         one_way = sparse.csr_matrix((squares[exists], nearest[exists], starts), shape=(n_cells, n_cells))
@@ -62,11 +54,9 @@ class NeighborGraph:
         """The graph of these cells alone, in this order."""
         return NeighborGraph(self.squared_distances[cells][:, cells].sorted_indices())
 
-    def neighbor_weights(self, width: float, dtype: type = np.float64) -> sparse.csr_array:
+    def neighbor_weights(self, width: float) -> sparse.csr_array:
         """The matrix that gives the weighted mean of each cell's neighbours. A cell with none gets zero."""
-        weights = self._normalized_kernel(width, own_weight=0)[0]
-        weights.data = weights.data.astype(dtype, copy=False)
-        return weights
+        return self._normalized_kernel(width, own_weight=0)[0]
 
     def smooth(self, values: np.ndarray, amount: float, threads: Threads) -> np.ndarray:
         """Average each cell's row with its neighbours' `amount` times. The result has single precision.
@@ -78,26 +68,30 @@ class NeighborGraph:
             return smoothed
         n_steps = int(np.ceil(amount))
         weights, own_weights = self._normalized_kernel(amount / n_steps, own_weight=1)
-        step = weights + sparse.diags_array(own_weights)
-        del weights  # as large as `step`
 
-        def fill(columns: slice) -> None:
-            block = values[:, columns].astype(float)  # so that the order of the neighbours does not show
+        def step(before: np.ndarray, after: np.ndarray, cells: slice) -> None:
+            np.multiply(before[cells], own_weights[cells, None], out=after[cells])
+            starts = weights.indptr[cells.start : cells.stop + 1]
+            sparse_product(starts, weights.indices, weights.data, before, add_to=after[cells])
+
+        before, after = (aligned_zeros(len(values), _COLUMNS_AT_ONCE, np.float32) for _ in range(2))
+        for columns in slices(values.shape[1], _COLUMNS_AT_ONCE):
+            width = columns.stop - columns.start
+            before[:, :width] = smoothed[:, columns]
             for _ in range(n_steps):
-                block = times(step, block)
-            smoothed[:, columns] = block
-
-        list(threads.map(fill, column_blocks(values)))
+                list(threads.map(partial(step, before, after), slices(len(values), TASK_CELLS)))
+                before, after = after, before
+            smoothed[:, columns] = before[:, :width]
         return smoothed
 
     def _normalized_kernel(self, width: float, *, own_weight: float) -> tuple[sparse.csr_array, np.ndarray]:
         """Gaussian weights of the neighbours, equal at a `width` of 1, and of the cell itself. Together they are 1."""
         graph = self.squared_distances
-        weights = np.ones(graph.nnz)
+        weights = np.ones(graph.nnz, dtype=np.float32)
         if width != 1:
-            np.exp(np.maximum(graph.data * np.float64(1 - 1 / width), _LEAST_LOG_WEIGHT, out=weights), out=weights)
+            np.exp(np.maximum(graph.data * np.float32(1 - 1 / width), _LEAST_LOG_WEIGHT, out=weights), out=weights)
         kernel = sparse.csr_array((weights, graph.indices, graph.indptr), shape=graph.shape)
-        totals = kernel @ np.ones(graph.shape[0]) + own_weight
+        totals = kernel @ np.ones(graph.shape[0], dtype=np.float32) + own_weight
         kernel.data /= np.repeat(totals, np.diff(graph.indptr))
         return kernel, own_weight / np.where(totals > 0, totals, 1)
 

@@ -14,14 +14,13 @@ import numpy as np
 
 from stmn._compute.block_sizes import CHUNK_VALUES, TASK_VALUES
 from stmn._compute.jit import compiled, compiled_inner
-from stmn._compute.lanes import LANE_BYTES, add_multiple, aligned_zeros, load, store
+from stmn._compute.lanes import LANE_BYTES, add_multiple, aligned_zeros, load, padded_copy, store
 from stmn._compute.threads import slices
 
 if TYPE_CHECKING:
     from collections.abc import Callable, Iterable
     from typing import TypeAlias
 
-    from numpy.typing import DTypeLike
     from scipy import sparse
 
     from stmn._matrix.rows import Rows
@@ -45,7 +44,7 @@ class SparseRows:
 
     def times(self, right: np.ndarray, mapper: Mapper = map) -> np.ndarray:
         """`X @ right`, in single precision."""
-        padded = _padded(right, np.float32)
+        padded = padded_copy(right, np.float32)
         product = aligned_zeros(len(self.spans), right.shape[1], np.float32)
 
         def of_cells(cells: slice) -> None:
@@ -58,7 +57,7 @@ class SparseRows:
         self, right: np.ndarray, cells: np.ndarray | slice = np.s_[:], mapper: Mapper = map
     ) -> np.ndarray:
         """`X[cells].T @ right`, in the precision of `right`."""
-        spans, padded = self.spans[cells], _padded(right, right.dtype)
+        spans, padded = self.spans[cells], padded_copy(right, right.dtype)
 
         def of_cells(run: slice) -> np.ndarray:
             product = aligned_zeros(self.n_genes, right.shape[1], right.dtype)
@@ -122,12 +121,6 @@ def as_sparse_rows(expression: Rows) -> SparseRows:
     runs = slices(expression.shape[0], TASK_VALUES // expression.shape[1] + 1)
     blocks = ((run.start, expression.take_sparse(run, dtype=np.float32).sorted_indices()) for run in runs)
     return gather_rows(blocks, expression.shape, on_disk=False)
-
-
-def _padded(values: np.ndarray, dtype: DTypeLike) -> np.ndarray:
-    copy = aligned_zeros(*values.shape, dtype)
-    copy[:, : values.shape[1]] = values
-    return copy
 
 
 @compiled

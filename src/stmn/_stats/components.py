@@ -12,10 +12,10 @@ from scipy import linalg
 from scipy.optimize import minimize_scalar
 
 from stmn._compute import begin_stage, evenly_chosen, slices
-from stmn._stats.residuals import inverse_factor, inverse_root
+from stmn._stats.residuals import inverse_root, orthonormal
 
 if TYPE_CHECKING:
-    from collections.abc import Callable
+    from collections.abc import Callable, Iterable
 
     from tqdm import tqdm
 
@@ -33,7 +33,7 @@ _LEAST_UNIQUENESS = 0.05
 _USUAL_PRODUCTS = 14  # with the correlation matrix, for the progress bar
 _MOST_ROWS_FOR_EXACT_AXES = 1200
 _SPARE_COMPONENTS, _POWER_ITERATIONS = 10, 3
-_CELLS_PER_TASK = 1600
+_CELLS_PER_TASK, _GENES_PER_TASK = 1600, 4096
 _FEW_EIGENPAIRS = 0.05  # a share of all. So few take less time to find alone.
 
 
@@ -89,7 +89,9 @@ def residual_factors(
         return rng.standard_normal((len(scales), count), dtype=np.float32)[np.argsort(name_order)]
 
     begin_stage(bar, "Finding factors", _USUAL_PRODUCTS, share=0.4)
-    return fit_factors(correlation_times, weights * (scales > 0), max(residuals.degrees_of_freedom, 1), draw)
+    return fit_factors(
+        correlation_times, weights * (scales > 0), max(residuals.degrees_of_freedom, 1), draw, threads.map
+    )
 
 
 def fit_factors(
@@ -97,6 +99,7 @@ def fit_factors(
     weights: np.ndarray,
     n_cells: int,
     draw: Callable[[int], np.ndarray],
+    mapper: Callable[..., Iterable] = map,
 ) -> Factors:
     """One step of maximum-likelihood factor analysis, from principal components.
 
@@ -109,7 +112,9 @@ def fit_factors(
 
     def eigenpairs(scales: np.ndarray, start: np.ndarray, n_wanted: Callable[[np.ndarray], int]) -> _Eigenpairs:
         column = scales[:, None].astype(np.float32)
-        return _ritz_pairs(lambda right: column * correlation_times(column * right), weights > 0, start, n_wanted)
+        return _ritz_pairs(
+            lambda right: column * correlation_times(column * right), weights > 0, start, n_wanted, mapper
+        )
 
     def n_dimensions(eigenvalues: np.ndarray) -> int:
         return min(_SPARE_DIMENSIONS + _DIMENSIONS_PER_FACTOR * int(np.sum(eigenvalues > edge)), _MOST_DIMENSIONS)
@@ -177,6 +182,7 @@ def _ritz_pairs(
     varies: np.ndarray,
     start: np.ndarray,
     n_wanted: Callable[[np.ndarray], int],
+    mapper: Callable[..., Iterable],
 ) -> _Eigenpairs:
     """Block Lanczos, until the space has `n_wanted(eigenvalues)` dimensions. With few genes, all pairs exactly.
 
@@ -188,29 +194,39 @@ def _ritz_pairs(
         reduced = times(basis)[varies].astype(float)
         eigenvalues, rotation = leading_eigenpairs((reduced + reduced.T) / 2, n_varying)
         return _Eigenpairs(np.maximum(eigenvalues, 0), basis, rotation)
-    most = min(_MOST_DIMENSIONS, n_varying - _KRYLOV_WIDTH) + _KRYLOV_WIDTH
-    rows, reduced = np.empty((most, len(varies)), dtype=np.float32), np.zeros((most, most))
-    block, size, wanted = start.astype(np.float32), 0, n_wanted(np.zeros(0))
-    while size < min(wanted, most - 2 * _KRYLOV_WIDTH):
-        for _ in range(2):  # once leaves too much in single precision
-            block = (block - rows[:size].T @ (rows[:size] @ block)).astype(float)
-            block = (block @ inverse_factor(block.T @ block)).astype(np.float32)
-        new = slice(size, size := size + block.shape[1])
-        if new.start == size:  # the space holds all that there is
+    most, runs = min(_MOST_DIMENSIONS, n_varying - 2 * _KRYLOV_WIDTH), slices(len(varies), _GENES_PER_TASK)
+    basis = np.empty((len(varies), most + _KRYLOV_WIDTH), dtype=np.float32, order="F")
+    reduced, size, wanted = np.zeros((basis.shape[1],) * 2), 0, n_wanted(np.zeros(0))
+
+    def overlaps(block: np.ndarray) -> np.ndarray:
+        return reduce(np.add, mapper(lambda genes: basis[genes, :size].T @ block[genes], runs))
+
+    def orthonormal_rest(block: np.ndarray, shared: np.ndarray) -> np.ndarray:
+        parts = mapper(lambda genes: block[genes] - basis[genes, :size] @ shared, runs)
+        return orthonormal(np.concatenate(list(parts), dtype=float)).astype(np.float32)
+
+    block, shared = start.astype(np.float32), np.zeros((0, start.shape[1]), dtype=np.float32)
+    while size < min(wanted, most):
+        block = orthonormal_rest(block, shared)
+        block = orthonormal_rest(block, overlaps(block))  # once leaves too much in single precision
+        if not block.shape[1]:  # the space holds all that there is
             break
-        rows[new], block = block.T, times(block).astype(np.float32, copy=False)
-        reduced[new, :size] = (rows[:size] @ block).T
-        if size >= wanted:
+        new = slice(size, size := size + block.shape[1])
+        basis[:, new], block = block, times(block).astype(np.float32, copy=False)
+        reduced[new, :size] = (shared := overlaps(block)).T
+        if wanted <= size < most:
             wanted = n_wanted(np.linalg.eigvalsh(reduced[:size, :size]))
     eigenvalues, rotation = leading_eigenpairs(reduced[:size, :size], size)
-    return _Eigenpairs(np.maximum(eigenvalues, 0), rows[:size].T, rotation.astype(np.float32))
+    return _Eigenpairs(np.maximum(eigenvalues, 0), basis[:, :size], rotation.astype(np.float32))
 
 
 def leading_eigenpairs(matrix: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     """The largest `count` eigenvalues of a dense symmetric matrix, falling, and their vectors."""
     size = len(matrix)
-    solver = {"subset_by_index": (size - count, size - 1)} if count < _FEW_EIGENPAIRS * size else {"driver": "evd"}
-    eigenvalues, vectors = linalg.eigh(matrix, check_finite=False, **solver)
+    if count < _FEW_EIGENPAIRS * size:
+        eigenvalues, vectors = linalg.eigh(matrix, check_finite=False, subset_by_index=(size - count, size - 1))
+    else:
+        eigenvalues, vectors = np.linalg.eigh(matrix)  # unlike SciPy's, it lets other threads run
     return eigenvalues[::-1][:count], np.ascontiguousarray(vectors[:, ::-1][:, :count])
 
 

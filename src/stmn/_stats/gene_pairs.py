@@ -24,6 +24,7 @@ def product_moments(values: np.ndarray, pairs: np.ndarray, scales: np.ndarray | 
     """
     scales = np.ones(values.shape[1], dtype=np.float32) if scales is None else scales
     by_gene, sums = aligned_zeros(len(scales), RUN_CELLS, np.float32), np.zeros(pairs.shape, dtype=np.float32)
+    values, pairs = np.ascontiguousarray(values), np.ascontiguousarray(pairs, dtype=np.int32)
     for start in range(0, len(values), RUN_CELLS):
         _transpose(run := values[start : start + RUN_CELLS], scales, by_gene)
         add_product_moments(by_gene, pairs, 0, len(run), sums)

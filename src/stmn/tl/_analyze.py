@@ -207,15 +207,25 @@ def analyze(
         )
         if n_top_genes is None and mask_var is None and SPATIALLY_VARIABLE in adata.var.columns:
             say(f"Fitting the genes that the column '{SPATIALLY_VARIABLE}' marks already. `n_top_genes` chooses anew.")
+        programs = partial(
+            step,
+            "Finding gene programs",
+            run_gene_programs,
+            call,
+            replicate_key=replicate_key,
+            gene_sets=gene_sets,
+            gene_symbols=gene_symbols,
+        )
+        early_programs = programs() if reason else None  # those of spots need nothing else
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "The cells do not fall")
             # A mistake in a reference should show at once, and the fit may need the types or the choice of genes.
             if n_top_genes is not None or cell_reference is not None or CELL_TYPES.key in names:
                 done = run_steps(call, typing)
                 _choose_genes(call, n_top_genes)
-                run_steps(call, fitting)
+                run_steps(call, fitting, early_programs)
             else:
-                done = run_steps(call, typing, fitting)
+                done = run_steps(call, typing, fitting, early_programs)
         types = _usable_types(adata, CELL_TYPES.key if typing in done else cell_type_key, reason)
         if types and conditions and cell_type_key is None:
             _warn_if_types_follow_conditions(adata, types, conditions)
@@ -232,7 +242,7 @@ def analyze(
         done = run_steps(
             call,
             Step("Finding gene modules", partial(run_gene_modules, call, use, resolution, rng), False),
-            step("Finding gene programs", run_gene_programs, call, types, replicate_key, gene_sets, gene_symbols),
+            None if early_programs else programs(types),
             networks if types else None,
         )
         study = {"replicate_key": replicate_key, "groupby": None if interaction else conditions}

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from stmn._compute import split_by_sample
-from stmn._geometry.graph import NeighborGraph, column_blocks
+from stmn._geometry.graph import NeighborGraph
 from stmn._matrix.sparse_product import times
 
 MOST_AUTOMATIC_STEPS = 16
@@ -41,9 +41,7 @@ def clip_outliers(scores: np.ndarray, graph: NeighborGraph, samples: np.ndarray)
     A spot with almost no counts, or a cell of a rare type, would otherwise be a domain or colour its surroundings.
     """
     weights = graph.neighbor_weights(_OUTLIER_WIDTH)
-    deviations = scores.copy()
-    for columns in column_blocks(scores):
-        deviations[:, columns] -= times(weights, scores[:, columns].astype(float)).astype(scores.dtype)
+    deviations = scores - times(weights, scores)
     deviations[np.diff(weights.indptr) == 0] = 0
     distances = np.sqrt(np.einsum("ij,ij->i", deviations, deviations))
     limits = _OUTLIER_LIMIT * np.array([np.median(distances[cells]) for cells in split_by_sample(samples)])[samples]

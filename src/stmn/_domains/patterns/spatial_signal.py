@@ -185,7 +185,7 @@ def _count_pairs(sample: SampleExpression) -> int:
 
 def _with_neighbors(sample: SampleExpression, centers: np.ndarray) -> tuple[np.ndarray]:
     """Whether each cell is one of `centers`, or a neighbour of one."""
-    is_chosen = np.zeros(len(sample.order), dtype=bool)
+    is_chosen = np.zeros(len(sample.rows), dtype=bool)
     is_chosen[centers] = is_chosen[sample.graph.squared_distances[centers].indices] = True
     return (is_chosen,)
 

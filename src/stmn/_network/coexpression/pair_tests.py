@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from stmn._compute import begin_stage, slices
+from stmn._compute import begin_stage
 from stmn._compute.block_sizes import CACHED_VALUES
-from stmn._compute.lanes import aligned_zeros
+from stmn._compute.lanes import aligned_zeros, padded_copy
 from stmn._stats.gene_pairs import RUN_CELLS, SHIFT_ERROR, add_product_moments, compositional_shifts, draw_pairs
 from stmn._stats.residuals import inverse_root
 
@@ -129,9 +129,10 @@ def _by_hubs(pairs: np.ndarray, tile_size: int) -> tuple[np.ndarray, np.ndarray]
 
 
 def row_products(left: np.ndarray, right: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """The entries of `left @ right.T` at these rows and columns."""
-    parts = slices(len(first), max(CACHED_VALUES // max(left.shape[1], 1), 1))
-    return np.concatenate([np.einsum("pk,pk->p", left[first[part]], right[second[part]]) for part in parts] or [[]])
+    """The entries of `left @ right.T` at these rows and columns, in single precision."""
+    rows, pairs = padded_copy(np.vstack([left, right]), np.float32), np.array([first, second + len(left)], np.int32)
+    add_product_moments(rows, pairs, 0, rows.shape[1], sums := np.zeros(pairs.shape, dtype=np.float32))
+    return sums[0]
 
 
 def _in_shared_samples(
