@@ -8,9 +8,14 @@ import numpy as np
 
 from stmn._cell_types.cells import with_entries
 from stmn._compute import compiled
+from stmn._compute.jit import compiled_inner
+from stmn._compute.lanes import LANE_BYTES, add_multiple, aligned_zeros, dot, load, padded_copy, store
+from stmn._matrix.sparse_product import transposed_times
 
 if TYPE_CHECKING:
     from scipy import sparse
+
+_LANES = LANE_BYTES // 4
 
 
 def mixture_weights(
@@ -21,21 +26,27 @@ def mixture_weights(
     `profiles` is sources × genes. `prior` holds each cell's imagined molecules from each source, and a source with none
     is ruled out for that cell.
     """
-    weights, width = start.astype(np.float32), int(np.diff(counts.indptr).max(initial=0))
-    scratch = np.empty((len(profiles) + 1, width), dtype=np.float32)
-    _update_weights(counts.indptr, counts.indices, counts.data, profiles, prior, weights, n_rounds, scratch)
-    return weights
+    weights, rates = padded_copy(start * (prior > 0), np.float32), padded_copy(profiles.T, np.float32)
+    ratios = np.empty(np.diff(counts.indptr).max(initial=0), dtype=np.float32)
+    explained = aligned_zeros(2, len(profiles), np.float32)
+    _update_weights(counts.indptr, counts.indices, counts.data, rates, prior, weights, n_rounds, ratios, explained)
+    return np.ascontiguousarray(weights[:, : len(profiles)])
 
 
 def source_sums(counts: sparse.csr_matrix, profiles: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Sources × genes: the molecules of all these cells that are expected to be from each source."""
-    return profiles * (with_entries(counts, counts.data / mixed_shares(counts, profiles, weights)).T @ weights).T
+    return (
+        profiles
+        * transposed_times(with_entries(counts, counts.data / mixed_shares(counts, profiles, weights)), weights).T
+    )
 
 
 def mixed_shares(counts: sparse.csr_matrix, profiles: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """For each stored count, the share that its gene has in its cell's mixture."""
     shares = np.empty(counts.nnz, dtype=np.float32)
-    _fill_shares(counts.indptr, counts.indices, np.ascontiguousarray(profiles.T), weights, shares)
+    _fill_shares(
+        counts.indptr, counts.indices, padded_copy(profiles.T, np.float32), padded_copy(weights, np.float32), shares
+    )
     return shares
 
 
@@ -51,7 +62,14 @@ def own_chances(
     It is 1 in a cell of the type -1, in the type that `homes` gives for the gene, and for a gene that no profile has.
     """
     chances = np.ones(counts.nnz, dtype=np.float32)
-    _fill_chances(counts.indptr, counts.indices, types, np.ascontiguousarray(profiles.T), weights, chances)
+    _fill_chances(
+        counts.indptr,
+        counts.indices,
+        types,
+        padded_copy(profiles.T, np.float32),
+        padded_copy(weights, np.float32),
+        chances,
+    )
     if homes is not None:
         chances[homes[counts.indices] == np.repeat(types, np.diff(counts.indptr))] = 1
     return chances
@@ -65,42 +83,44 @@ def without_foreign(counts: sparse.csr_matrix, chances: np.ndarray) -> sparse.cs
     return own
 
 
+@compiled_inner
+def _mixed_share(weights: np.ndarray, cell: int, rates: np.ndarray, gene: int) -> float:
+    """Both arrays have the sources in whole runs of lanes."""
+    total = np.float32(1e-30) + dot(load(weights, cell, 0), load(rates, gene, 0))
+    for start in range(_LANES, rates.shape[1], _LANES):
+        total += dot(load(weights, cell, start), load(rates, gene, start))
+    return total
+
+
 @compiled
 def _update_weights(
     indptr: np.ndarray,
     genes: np.ndarray,
     counts: np.ndarray,
-    profiles: np.ndarray,
+    rates: np.ndarray,
     prior: np.ndarray,
     weights: np.ndarray,
     n_rounds: int,
-    scratch: np.ndarray,
+    ratios: np.ndarray,
+    explained: np.ndarray,
 ) -> None:
+    """The last two are scratch space. The second row of `explained` stays zero."""
     for cell in range(len(weights)):
-        start, length = indptr[cell], np.uint64(indptr[cell + 1] - indptr[cell])  # unsigned, so not tested for wrapping
-        own_genes, own_counts, ratios = genes[start:], counts[start:], scratch[-1]
-        for source in range(len(profiles)):
-            if prior[cell, source] > 0:
-                for entry in range(length):
-                    scratch[source, entry] = profiles[source, np.uint32(own_genes[entry])]
+        first, length = np.uint64(indptr[cell]), np.uint64(indptr[cell + 1] - indptr[cell])
         for _ in range(n_rounds):
             for entry in range(length):
-                ratios[entry] = 1e-30
-            for source in range(len(profiles)):
-                if prior[cell, source] > 0:
-                    weight, rates = weights[cell, source], scratch[source]
-                    for entry in range(length):
-                        ratios[entry] += weight * rates[entry]
-            for entry in range(length):
-                ratios[entry] = own_counts[entry] / ratios[entry]
+                ratios[entry] = counts[first + entry] / _mixed_share(weights, cell, rates, genes[first + entry])
+            for start in range(0, rates.shape[1], _LANES):
+                sums = load(explained, 1, start)
+                for entry in range(length):
+                    sums = add_multiple(sums, ratios[entry], load(rates, genes[first + entry], start))
+                store(explained, 0, start, sums)
             total = np.float32(1e-30)
-            for source in range(len(profiles)):
-                explained, rates = np.float32(0), scratch[source]
-                for entry in range(length if prior[cell, source] > 0 else np.uint64(0)):
-                    explained += ratios[entry] * rates[entry]
-                weights[cell, source] = weights[cell, source] * explained + prior[cell, source]
-                total += weights[cell, source]
-            for source in range(len(profiles)):
+            for source in range(prior.shape[1]):
+                if prior[cell, source] > 0:
+                    weights[cell, source] = weights[cell, source] * explained[0, source] + prior[cell, source]
+                    total += weights[cell, source]
+            for source in range(prior.shape[1]):
                 weights[cell, source] /= total
 
 
@@ -110,10 +130,7 @@ def _fill_shares(
 ) -> None:
     for cell in range(len(weights)):
         for entry in range(indptr[cell], indptr[cell + 1]):
-            gene, total = genes[entry], np.float32(1e-30)
-            for source in range(rates.shape[1]):
-                total += weights[cell, source] * rates[gene, source]
-            shares[entry] = total
+            shares[entry] = _mixed_share(weights, cell, rates, genes[entry])
 
 
 @compiled
@@ -128,9 +145,7 @@ def _fill_chances(
     for cell in range(len(types)):
         own = types[cell]
         for entry in range(indptr[cell], indptr[cell + 1] if own >= 0 else indptr[cell]):
-            gene, total = genes[entry], np.float32(1e-30)
-            for source in range(rates.shape[1]):
-                total += weights[cell, source] * rates[gene, source]
+            gene, total = genes[entry], _mixed_share(weights, cell, rates, genes[entry])
             chances[entry] = min((weights[cell, own] * rates[gene, own] + np.float32(1e-30)) / total, 1)
 
 

@@ -53,6 +53,11 @@ def add_multiple(total: np.ndarray, factor: float, run: np.ndarray) -> np.ndarra
     return total + total.dtype.type(factor) * run
 
 
+def dot(one: np.ndarray, other: np.ndarray) -> float:
+    """The inner product of two runs."""
+    return one @ other
+
+
 class _Run(types.Type):
     def __init__(self, dtype: types.Float) -> None:
         self.dtype = dtype
@@ -81,6 +86,11 @@ def _type_add_multiple(_: Any) -> Callable:
     return lambda total, factor, run: total if total == run else None
 
 
+@type_callable(dot)
+def _type_dot(_: Any) -> Callable:
+    return lambda one, other: one.dtype if one == other else None
+
+
 def _address(context: Any, builder: Any, signature: Any, arguments: tuple) -> Any:
     matrix = context.make_array(signature.args[0])(context, builder, arguments[0])
     row, column = (context.cast(builder, arguments[at], signature.args[at], types.intp) for at in (1, 2))
@@ -107,3 +117,12 @@ def _lower_add_multiple(context: Any, builder: Any, signature: Any, arguments: t
     first = builder.insert_element(run.type(ir.Undefined), factor, index(0))
     factors = builder.shuffle_vector(first, first, ir.VectorType(index, run.type.count)(None))
     return builder.fadd(total, builder.fmul(factors, run, flags=["contract"]), flags=["contract"])
+
+
+@lower_builtin(dot, _Run, _Run)
+def _lower_dot(_context: Any, builder: Any, _signature: Any, arguments: tuple) -> Any:
+    sums, index = builder.fmul(*arguments, flags=["contract"]), ir.IntType(32)
+    while half := sums.type.count // 2:
+        places = (ir.VectorType(index, half)(list(range(start, start + half))) for start in (0, half))
+        sums = builder.fadd(*(builder.shuffle_vector(sums, sums, own) for own in places), flags=["contract"])
+    return builder.extract_element(sums, index(0))

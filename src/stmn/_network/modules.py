@@ -91,7 +91,8 @@ def louvain(links: sparse.csr_array, resolution: float, rng: np.random.Generator
 
     if links.nnz == 0:
         return []
-    graph = nx.from_scipy_sparse_array(links)
+    graph, entries = nx.empty_graph(links.shape[0]), links.tocoo()
+    graph.add_weighted_edges_from(zip(*(own.tolist() for own in (*entries.coords, entries.data)), strict=True))
     communities = nx.community.louvain_communities(graph, resolution=resolution, seed=int(rng.integers(2**31)))
     return [np.array(sorted(genes)) for genes in communities if len(genes) > 1]
 

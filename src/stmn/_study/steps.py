@@ -29,13 +29,13 @@ class Step(NamedTuple):
 
     description: str
     work: Callable[[], list[Result]]
-    is_optional: bool = True
+    is_optional: bool = False
     """Whether the analysis goes on if the data cannot support it."""
 
 
-def step(description: str, run: Callable[..., list[Result]], *arguments: Any, **keywords: Any) -> Step:
+def optional(description: str, run: Callable[..., list[Result]], *arguments: Any, **keywords: Any) -> Step:
     """An optional step that calls `run`."""
-    return Step(description, partial(run, *arguments, **keywords))
+    return Step(description, partial(run, *arguments, **keywords), is_optional=True)
 
 
 def run_steps(call: Call, *steps: Step | None) -> set[Step]:

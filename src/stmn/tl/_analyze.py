@@ -28,7 +28,7 @@ from stmn._store.history import LEFT_OUT, add_sentences
 from stmn._store.records import check_writable, remove_result, result_kinds
 from stmn._store.slots import write_slots
 from stmn._study.call import Call
-from stmn._study.steps import Step, run_steps, step
+from stmn._study.steps import Step, optional, run_steps
 from stmn.pp._spatially_variable_genes import mark_variable_genes
 from stmn.tl._cell_type_networks import run_cell_type_networks
 from stmn.tl._cell_types import run_cell_types
@@ -197,58 +197,40 @@ def analyze(
     earlier = {key: adata.uns[key] for key in result_kinds(adata)}
     with dataset.undoing_on_error(), Threads(n_jobs):
         write_slots(dataset, {}, remove=[f"uns/{LEFT_OUT}"])
-        known = {"reference": cell_reference, "reference_key": cell_reference_key, "markers": markers}
-        reason = _why_no_types(call, cell_type_key, gene_symbols, **known)
-        typing = None
-        if reason is None and cell_type_key is None:
-            typing = step("Finding cell types", run_cell_types, call, gene_symbols, **known)
-        fitting = Step(
-            "Fitting the model", partial(run_fit, call, settings, mask_var or AUTO, gene_symbols, rng), False
-        )
-        if n_top_genes is None and mask_var is None and SPATIALLY_VARIABLE in adata.var.columns:
-            say(f"Fitting the genes that the column '{SPATIALLY_VARIABLE}' marks already. `n_top_genes` chooses anew.")
-        programs = partial(
-            step,
-            "Finding gene programs",
-            run_gene_programs,
-            call,
-            replicate_key=replicate_key,
-            gene_sets=gene_sets,
-            gene_symbols=gene_symbols,
-        )
-        early_programs = programs() if reason else None  # those of spots need nothing else
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "The cells do not fall")
-            # A mistake in a reference should show at once, and the fit may need the types or the choice of genes.
-            if n_top_genes is not None or cell_reference is not None or CELL_TYPES.key in names:
-                done = run_steps(call, typing)
-                _choose_genes(call, n_top_genes)
-                run_steps(call, fitting, early_programs)
-            else:
-                done = run_steps(call, typing, fitting, early_programs)
-        types = _usable_types(adata, CELL_TYPES.key if typing in done else cell_type_key, reason)
+        types = _find_types(call, cell_type_key, gene_symbols, cell_reference, cell_reference_key, markers)
         if types and conditions and cell_type_key is None:
             _warn_if_types_follow_conditions(adata, types, conditions)
+        if types:
+            run_steps(call, optional("Estimating spill-over", run_spillover, call, types))
+        if n_top_genes is not None:
+            say("Choosing genes", is_step=True)
+            mark_variable_genes(call, n_top_genes)
+        elif mask_var is None and SPATIALLY_VARIABLE in adata.var.columns:
+            say(f"Fitting the genes that the column '{SPATIALLY_VARIABLE}' marks already. `n_top_genes` chooses anew.")
 
-        is_wide = adata.n_vars > len(adata.uns[FIT.key]["genes"])
-        run_steps(
-            call,
-            Step("Finding domains", partial(run_spectral_domains, call, domains), False),
-            step("Finding co-expression among all genes", run_coexpression, call, rng) if is_wide else None,
-            step("Estimating spill-over", run_spillover, call, types) if types else None,
-        )
-        use = "coexpression" if COEXPRESSION.key in adata.uns else "fit"
-        networks = step("Fitting each cell type", run_cell_type_networks, call, types, resolution, rng)
+        networks = optional("Fitting each cell type", run_cell_type_networks, call, types, resolution, rng)
         done = run_steps(
             call,
-            Step("Finding gene modules", partial(run_gene_modules, call, use, resolution, rng), False),
-            None if early_programs else programs(types),
+            Step("Fitting the model", partial(run_fit, call, settings, mask_var or AUTO, gene_symbols, rng)),
+            optional("Finding gene programs", run_gene_programs, call, types, replicate_key, gene_sets, gene_symbols),
             networks if types else None,
         )
         study = {"replicate_key": replicate_key, "groupby": None if interaction else conditions}
-        effects = step("Testing effects of neighbours", run_neighbor_effects, call, types, **study)
-        gradients = step("Testing gradients", _run_gradients, call, along, types, **study)
-        run_steps(call, effects if networks in done else None, None if along is None else gradients)
+        is_wide = adata.n_vars > len(adata.uns[FIT.key]["genes"])
+        run_steps(
+            call,
+            Step("Finding domains", partial(run_spectral_domains, call, domains)),
+            optional("Finding co-expression among all genes", run_coexpression, call, rng) if is_wide else None,
+            optional("Testing effects of neighbours", run_neighbor_effects, call, types, **study)
+            if networks in done
+            else None,
+        )
+        use = "coexpression" if COEXPRESSION.key in adata.uns else "fit"
+        run_steps(
+            call,
+            Step("Finding gene modules", partial(run_gene_modules, call, use, resolution, rng)),
+            None if along is None else optional("Testing gradients", _run_gradients, call, along, types, **study),
+        )
         dataset.shared.clear()
         if grouping:
             _compare(call, grouping, types, rng, has_conditions=has_conditions)
@@ -256,43 +238,41 @@ def analyze(
     return adata if copy else None
 
 
-def _why_no_types(
+def _find_types(
     call: Call,
     key: str | None,
     gene_symbols: str | None,
-    reference: Any,
-    reference_key: Any,
-    markers: Any,
+    reference: AnnData | str | PathLike[str] | None,
+    reference_key: str | None,
+    markers: Mapping[str, Collection[str]] | None,
 ) -> str | None:
-    """Why these are not counts in segmented cells, or nothing. Spots with a reference are deconvolved."""
+    """The column of types, given or found, if these are counts in segmented cells of several types.
+
+    Spots are deconvolved instead. This comes first, so that a mistake in the reference shows at once.
+    """
     adata = call.adata
     coordinates, samples, _ = read_layout(call.dataset, call.source.spatial_key, call.source.library_key)
     reason = why_not_cells(adata, coordinates, samples, has_types=key is not None)
     if reason and reference is not None:
         description = "Finding the types in each spot"
-        run_steps(call, step(description, run_deconvolve, call, reference, reference_key, gene_symbols))
+        run_steps(call, optional(description, run_deconvolve, call, reference, reference_key, gene_symbols))
     elif reason and markers is not None:
         _leave_out(adata, "The markers were not used: the types in a spot need a `cell_reference`.")
     elif key is not None and (reference is not None or markers is not None):
         _leave_out(adata, "The types were not named anew, since `cell_type_key` gives them.")
     if reason is None and not call.expression().normalization.has_counts:
         reason = "the values are not counts of molecules"
-    return reason
-
-
-def _usable_types(adata: AnnData, key: str | None, reason: str | None) -> str | None:
-    """The column of types, if there are several and there is no `reason` against working within them."""
+    if reason is None and key is None:
+        known = {"reference": reference, "reference_key": reference_key, "markers": markers}
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The cells do not fall")
+            if run_steps(call, optional("Finding cell types", run_cell_types, call, gene_symbols, **known)):
+                key = CELL_TYPES.key
     if reason or key is None or len(read_labels(adata, key, argument="cell_type_key", allow_missing=True)[1]) < 2:
         reason = reason or "the cells do not fall into distinct types"
         _leave_out(adata, f"The work within cell types was left out: {reason}.")
         return None
     return key
-
-
-def _choose_genes(call: Call, n_top_genes: int | None) -> None:
-    if n_top_genes is not None:
-        say("Choosing genes", is_step=True)
-        mark_variable_genes(call, n_top_genes)
 
 
 def _is_found_later(along: Any) -> bool:
@@ -313,18 +293,18 @@ def _compare(call: Call, grouping: Grouping, cell_type_key: str | None, rng: int
     if grouping.trend or grouping.interaction is not None:
         has_conditions = True
         _leave_out(call.adata, "The networks were not compared: they take no trend and no interaction.")
-    elif run_steps(call, step("Comparing networks", run_compare_networks, call, grouping, rng, {})):
+    elif run_steps(call, optional("Comparing networks", run_compare_networks, call, grouping, rng, {})):
         has_conditions |= min(call.adata.uns[COMPARISON.key]["groups"]["n_replicates"]) > 1
     if not has_conditions:
         reason = "the groups share one tissue, so there are no replicates"
         _leave_out(call.adata, f"Genes and domains were not compared: {reason}.")
         return
-    run_steps(call, step("Comparing domains", run_compare_domains, call, grouping, rng))
+    run_steps(call, optional("Comparing domains", run_compare_domains, call, grouping, rng))
     if cell_type_key and cell_type_key != grouping.groupby:
         of_types = {"labels": cell_type_key, "key": TYPE_COMPARISON_KEY}
-        run_steps(call, step("Comparing the types' shares", run_compare_domains, call, grouping, rng, **of_types))
+        run_steps(call, optional("Comparing the types' shares", run_compare_domains, call, grouping, rng, **of_types))
     within = [name for name in dict.fromkeys([None, DOMAINS.key, cell_type_key]) if name != grouping.groupby]
-    run_steps(call, step("Comparing genes", run_compare_genes, call, grouping, within))
+    run_steps(call, optional("Comparing genes", run_compare_genes, call, grouping, within))
 
 
 def _review_earlier(dataset: Dataset, earlier: dict[str, Any]) -> None:
