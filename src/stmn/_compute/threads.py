@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import operator
 import sys
 from collections import deque
 from contextlib import AbstractContextManager, ExitStack, nullcontext
 from contextvars import ContextVar
 from functools import lru_cache, partial
-from typing import TYPE_CHECKING, Self, TypeVar
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
@@ -95,13 +96,22 @@ class Threads:
         finally:
             pool.withdraw(running)
 
+    def both(self, one: Callable[[], _Item], other: Callable[[], _Result]) -> tuple[_Item, _Result]:
+        """The results of two calls, made side by side."""
+        works: list[Callable[[], Any]] = [one, other]
+        first, second = self.map(operator.call, works)
+        return first, second
+
+    def would_lend(self, n_rows: int) -> bool:
+        """Whether `lend_to_blas` has any effect here."""
+        return n_rows >= _FEWEST_ROWS_FOR_BLAS and not is_within_task() and min(self.count, usable_cores()) > 1
+
     def lend_to_blas(self, n_rows: int) -> AbstractContextManager[object]:
         """Give BLAS the cores while the pool is idle, if square matrices of this size are worth it."""
-        # Its threads wait for each other by spinning, so more of them than cores is many times slower.
-        count = min(self.count, usable_cores())
-        if count == 1 or n_rows < _FEWEST_ROWS_FOR_BLAS or is_within_task():
+        if not self.would_lend(n_rows):
             return nullcontext()
-        return _thread_pools().limit(limits=count, user_api="blas")
+        # Its threads wait for each other by spinning, so more of them than cores is many times slower.
+        return _thread_pools().limit(limits=min(self.count, usable_cores()), user_api="blas")
 
 
 def _thread_pools() -> ThreadpoolController:

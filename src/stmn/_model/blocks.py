@@ -31,6 +31,8 @@ class Block:
     is_copy: np.ndarray
     is_coincident: np.ndarray
     pairs: Pairs
+    cells: np.ndarray
+    """Per row, its number in the tissue."""
     points: np.ndarray
     """Per row."""
     expression: Rows
@@ -123,6 +125,7 @@ def _block(ordering: Ordering, positions: np.ndarray, expression: Rows, design: 
         is_copy=is_copy,
         is_coincident=ordering.is_coincident[positions],
         pairs=Pairs.of_cliques(cliques, len(members)),
+        cells=cells.astype(np.int32),
         points=sample.points[members],
         expression=expression.subset(cells=cells),
         terms=terms,

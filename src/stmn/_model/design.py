@@ -8,10 +8,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import sparse
 
-from stmn._compute import split_by_sample
+from stmn._compute import in_cell_order, split_by_sample
 from stmn._counts.depth import depth_terms, scales_and_weights
 
 if TYPE_CHECKING:
+    from collections.abc import Iterable
+
     from stmn._model.types import Tissue
 
 _COLLINEAR = 1e-10
@@ -56,10 +58,10 @@ class Design:
         part.scales, part.weights, part.anatomy = self.scales[cells], self.weights[cells], self.anatomy[cells]
         return part
 
-    def with_anatomy(self, terms: np.ndarray) -> Design:
-        """The same, with these cells × terms as `anatomy`."""
+    def with_anatomy(self, by_sample: Iterable[np.ndarray]) -> Design:
+        """The same, with each sample's cells × terms as `anatomy`."""
         whole = copy(self)
-        whole.anatomy = terms
+        whole.anatomy = in_cell_order(by_sample, self._samples)
         return whole
 
     def of_cells(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from stmn._compute import Threads, in_cell_order, progress_bar
+from stmn._compute import Threads, progress_bar
 from stmn._compute.block_sizes import LARGEST_WHOLE_PILOT
 from stmn._matrix.by_sample import WorkerRows
 from stmn._model.blocks import count_cells
@@ -20,6 +20,8 @@ from stmn._model.prior.cells import KernelPrior, PaperPrior
 from stmn._model.samples import LocalCells, WorkerCells
 
 if TYPE_CHECKING:
+    from collections.abc import Callable
+
     from distributed import Client
     from tqdm import tqdm
 
@@ -50,12 +52,13 @@ def fit_model(
     n_jobs: int | None = None,
     client: Client | None = None,
     progress: bool | None = None,
-    anatomy: PerSample[np.ndarray] | None = None,
+    find_anatomy: Callable[[], PerSample[np.ndarray] | None] = lambda: None,
     is_one_of_many: bool = False,
 ) -> Posterior:
     """Fit the model. Only Gibbs sampling uses `rng`.
 
-    `anatomy` holds each sample's cells × terms. They are taken out of the gene covariance, and left in that of cells.
+    `find_anatomy` gives each sample's cells × terms. They are taken out of the gene covariance, and left in that of
+    cells. The pilot does not need them, so they are found beside it.
 
     A fit that `is_one_of_many`, as a cell type's is, has a small pilot and then one round over all cells.
     `client` runs the rounds over all cells. If its workers hold the expression, they do all the work but the pilot's.
@@ -65,16 +68,22 @@ def fit_model(
         progress_bar("Ordering", total=len(tissue.samples), show=progress) as bar,
     ):
         design = Design(tissue, center=settings.center)
-        study: LocalCells | WorkerCells
-        n_anatomy_terms = 0 if anatomy is None else max(anatomy.gather(_width))
-        if isinstance(tissue.expression, WorkerRows):
-            study = WorkerCells(tissue.expression, tissue.coordinates, design, anatomy, settings, threads, bar)
-        else:
-            if anatomy is not None:
-                design = design.with_anatomy(in_cell_order(anatomy.gather(np.asarray), tissue.samples))
-            study = LocalCells.of_tissue(tissue, design, settings, threads, bar, client)
         schedule = _choose_schedule(tissue.expression.shape, design, settings, is_one_of_many=is_one_of_many)
-        rounds = _Rounds(schedule, study, design, len(tissue.samples), settings, threads, bar)
+
+        def start() -> _Rounds:
+            study: LocalCells | WorkerCells
+            if isinstance(tissue.expression, WorkerRows):
+                study = WorkerCells(tissue.expression, tissue.coordinates, design, settings, threads, bar)
+            else:
+                study = LocalCells.of_tissue(tissue, design, settings, threads, bar, client)
+            return _Rounds(schedule, study, design, len(tissue.samples), settings, threads, bar)
+
+        is_in_turn = isinstance(tissue.expression, WorkerRows) or threads.would_lend(tissue.expression.shape[1])
+        anatomy, rounds = (find_anatomy(), start()) if is_in_turn else threads.both(find_anatomy, start)
+        study, n_anatomy_terms = rounds.study, 0
+        if anatomy is not None:
+            n_anatomy_terms = max(anatomy.gather(_width))
+            study.add_anatomy(anatomy)
         estimate, converged = rounds.converge(n_anatomy_terms)
         if settings.method == "gibbs":
             assert isinstance(study, LocalCells)
@@ -82,7 +91,7 @@ def fit_model(
             estimate = sample_posterior(study.blocks, estimate, curvature, settings, rng=rng, threads=threads, bar=bar)
             converged = True
         del rounds  # the blocks' index tables are the largest thing held
-        return assemble(estimate, study, design, settings, bar, converged=converged)
+        return assemble(estimate, study, study.design, settings, bar, converged=converged)
 
 
 def _width(terms: np.ndarray) -> int:
@@ -148,7 +157,7 @@ class _Rounds:
         threads: Threads,
         bar: tqdm,
     ) -> None:
-        self._schedule, self._study, self._threads, self._last_change = schedule, study, threads, np.inf
+        self._schedule, self.study, self._threads, self._last_change = schedule, study, threads, np.inf
         start = partial(
             Variational,
             design=design,
@@ -186,7 +195,7 @@ class _Rounds:
         change = np.inf if schedule.fewest_pilot_rounds else self._last_change
         while not change <= (tolerance if is_whole else 5 * tolerance) and self._has_rounds_left(2):
             change = self._round(on_pilot, kernels=True)
-        with self._study.runner() as runner:
+        with self.study.runner() as runner:
             if schedule.single_full_round:
                 self.variational.sweep(runner, n_anatomy_terms)
                 return self.variational.estimate(runner), False

@@ -96,6 +96,12 @@ class LocalCells:
         self.blocks = self.some_blocks(1.0)
         return self.blocks
 
+    def add_anatomy(self, anatomy: PerSample[np.ndarray]) -> None:
+        """Give the design and the blocks these further terms."""
+        self.design = self.design.with_anatomy(anatomy.gather(np.asarray))
+        # In place, as the pilot may be this very list.
+        self.blocks[:] = [replace(block, anatomy=self.design.anatomy[block.cells]) for block in self.blocks]
+
     def some_blocks(self, share: float) -> list[Block]:
         """Blocks of this share of the cells, in the present order."""
         return cut_into_blocks(self._orderings, self.expression, self.design, self.threads, share=share)
@@ -152,17 +158,14 @@ class WorkerCells:
         expression: WorkerRows,
         coordinates: np.ndarray,
         design: Design,
-        anatomy: PerSample[np.ndarray] | None,
         settings: Settings,
         threads: Threads,
         bar: tqdm,
     ) -> None:
-        self._expression, self._design, self._settings = expression, design, settings
+        self._expression, self.design, self._settings = expression, design, settings
         self._cells, self._threads, self._bar = expression.cells, threads, bar
         positions, designs = (coordinates[cells] for cells in self._cells), map(design.of_section, self._cells)
         self.blocks = expression.sections.then(_standardize, range(len(self._cells)), positions, designs)
-        if anatomy is not None:
-            self.blocks = self.blocks.paired_with(anatomy).then(_with_anatomy)
         self.n_samples, self._updated = len(self._cells), self.blocks
         self.summaries: list[SampleSummary] = []
 
@@ -182,7 +185,7 @@ class WorkerCells:
         fetched, rows = np.concatenate([sample.cells for sample in samples]), np.zeros(self._expression.shape[0], int)
         rows[fetched] = np.arange(len(fetched))
         expression = stack_rows([pilot.expression for pilot in pilots]).subset(cells=rows)
-        study = LocalCells(samples, expression, self._design, self._settings, self._threads, self._bar)
+        study = LocalCells(samples, expression, self.design, self._settings, self._threads, self._bar)
         return study, [pilot.kernel for pilot in pilots]
 
     def arrange(self, prior: Prior) -> None:
@@ -190,6 +193,10 @@ class WorkerCells:
         assert isinstance(prior, KernelPrior)
         metrics, n_cells = (kernel.metric for kernel in prior.kernels), self._expression.shape[0]
         self.blocks = self.blocks.then(_arrange, metrics, n_neighbors=self._settings.n_neighbors, n_cells=n_cells)
+
+    def add_anatomy(self, anatomy: PerSample[np.ndarray]) -> None:
+        """Give the sections these further terms."""
+        self.blocks = self.blocks.paired_with(anatomy).then(_with_anatomy)
 
     def runner(self) -> AbstractContextManager[Runner]:
         """What visits the blocks."""
@@ -227,7 +234,8 @@ def _standardize(expression: Rows, index: int, positions: np.ndarray, design: De
 
 
 def _with_anatomy(pair: tuple[_Section, np.ndarray]) -> _Section:
-    return replace(pair[0], design=pair[0].design.with_anatomy(pair[1]))
+    section, terms = pair
+    return replace(section, blocks=tuple(replace(block, anatomy=terms[block.cells]) for block in section.blocks))
 
 
 def _thin(section: _Section, *, share: float, fewest: int) -> _Pilot:

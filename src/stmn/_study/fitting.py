@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import cache
 from math import prod
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -65,7 +66,7 @@ def fit_network(
         with Threads(n_jobs) as threads:
             if client is None and _is_worth_holding_dense(tissue.expression, is_one_of_many=is_one_of_many):
                 tissue = replace(tissue, expression=tissue.expression.densified(threads.map))
-            anatomy = _anatomy(tissue, threads) if settings.spatial_mean else None
+            anatomy = cache(lambda: _anatomy(tissue, threads) if settings.spatial_mean else None)
             posterior = fit_model(
                 tissue,
                 settings,
@@ -73,7 +74,7 @@ def fit_network(
                 n_jobs=n_jobs,
                 client=client,
                 progress=progress,
-                anatomy=anatomy,
+                find_anatomy=anatomy,
                 is_one_of_many=is_one_of_many,
             )
             _check_sound(posterior, of)
@@ -82,7 +83,7 @@ def fit_network(
                     posterior, independent_network(posterior, tissue, threads), posterior.gene_covariance, None
                 )
             network, covariance = estimate_network(posterior, tissue, threads, has_spatial_mean=settings.spatial_mean)
-        return Fitted(posterior, network, covariance, anatomy)
+        return Fitted(posterior, network, covariance, anatomy())
     except np.linalg.LinAlgError as error:
         raise Refusal(_BREAKDOWN.format(of=of)) from error
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from functools import partial
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -197,38 +196,51 @@ def analyze(
     earlier = {key: adata.uns[key] for key in result_kinds(adata)}
     with dataset.undoing_on_error(), Threads(n_jobs):
         write_slots(dataset, {}, remove=[f"uns/{LEFT_OUT}"])
-        types = _find_types(call, cell_type_key, gene_symbols, cell_reference, cell_reference_key, markers)
-        if types and conditions and cell_type_key is None:
-            _warn_if_types_follow_conditions(adata, types, conditions)
-        if types:
-            run_steps(call, optional("Estimating spill-over", run_spillover, call, types))
+        reason = _why_no_types(call, cell_type_key, gene_symbols, cell_reference, cell_reference_key, markers)
         if n_top_genes is not None:
             say("Choosing genes", is_step=True)
             mark_variable_genes(call, n_top_genes)
         elif mask_var is None and SPATIALLY_VARIABLE in adata.var.columns:
             say(f"Fitting the genes that the column '{SPATIALLY_VARIABLE}' marks already. `n_top_genes` chooses anew.")
 
-        networks = optional("Fitting each cell type", run_cell_type_networks, call, types, resolution, rng)
-        done = run_steps(
+        def programs(types: str | None) -> Step:
+            arguments = call, types, replicate_key, gene_sets, gene_symbols
+            return optional("Finding gene programs", run_gene_programs, *arguments)
+
+        finds_types = not reason and cell_type_key is None
+        known = {"reference": cell_reference, "reference_key": cell_reference_key, "markers": markers}
+        finding = optional("Finding cell types", run_cell_types, call, gene_symbols, warns_of_one=False, **known)
+        is_covariate = any(name.startswith(CELL_TYPES.key) for name in call.source.covariates)
+        done = run_steps(call, finding if finds_types and is_covariate else None)
+        done |= run_steps(
             call,
+            finding if finds_types and not is_covariate else None,
             Step("Fitting the model", partial(run_fit, call, settings, mask_var or AUTO, gene_symbols, rng)),
-            optional("Finding gene programs", run_gene_programs, call, types, replicate_key, gene_sets, gene_symbols),
-            networks if types else None,
+            programs(None) if reason else None,
         )
-        study = {"replicate_key": replicate_key, "groupby": None if interaction else conditions}
+        types = _distinct_types(adata, CELL_TYPES.key if finding in done else cell_type_key, reason)
+        if types and conditions and cell_type_key is None:
+            _warn_if_types_follow_conditions(adata, types, conditions)
         is_wide = adata.n_vars > len(adata.uns[FIT.key]["genes"])
         run_steps(
             call,
             Step("Finding domains", partial(run_spectral_domains, call, domains)),
             optional("Finding co-expression among all genes", run_coexpression, call, rng) if is_wide else None,
-            optional("Testing effects of neighbours", run_neighbor_effects, call, types, **study)
-            if networks in done
-            else None,
+            optional("Estimating spill-over", run_spillover, call, types) if types else None,
         )
         use = "coexpression" if COEXPRESSION.key in adata.uns else "fit"
-        run_steps(
+        networks = optional("Fitting each cell type", run_cell_type_networks, call, types, resolution, rng)
+        done = run_steps(
             call,
             Step("Finding gene modules", partial(run_gene_modules, call, use, resolution, rng)),
+            None if reason else programs(types),
+            networks if types else None,
+        )
+        study = {"replicate_key": replicate_key, "groupby": None if interaction else conditions}
+        effects = optional("Testing effects of neighbours", run_neighbor_effects, call, types, **study)
+        run_steps(
+            call,
+            effects if networks in done else None,
             None if along is None else optional("Testing gradients", _run_gradients, call, along, types, **study),
         )
         dataset.shared.clear()
@@ -238,7 +250,7 @@ def analyze(
     return adata if copy else None
 
 
-def _find_types(
+def _why_no_types(
     call: Call,
     key: str | None,
     gene_symbols: str | None,
@@ -246,9 +258,9 @@ def _find_types(
     reference_key: str | None,
     markers: Mapping[str, Collection[str]] | None,
 ) -> str | None:
-    """The column of types, given or found, if these are counts in segmented cells of several types.
+    """The reason, unless these are counts in segmented cells.
 
-    Spots are deconvolved instead. This comes first, so that a mistake in the reference shows at once.
+    Spots are deconvolved instead. This comes first, since the fit may take the result as a covariate.
     """
     adata = call.adata
     coordinates, samples, _ = read_layout(call.dataset, call.source.spatial_key, call.source.library_key)
@@ -262,12 +274,11 @@ def _find_types(
         _leave_out(adata, "The types were not named anew, since `cell_type_key` gives them.")
     if reason is None and not call.expression().normalization.has_counts:
         reason = "the values are not counts of molecules"
-    if reason is None and key is None:
-        known = {"reference": reference, "reference_key": reference_key, "markers": markers}
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "The cells do not fall")
-            if run_steps(call, optional("Finding cell types", run_cell_types, call, gene_symbols, **known)):
-                key = CELL_TYPES.key
+    return reason
+
+
+def _distinct_types(adata: AnnData, key: str | None, reason: str | None) -> str | None:
+    """`key`, if there is no `reason` against it and its column has several types."""
     if reason or key is None or len(read_labels(adata, key, argument="cell_type_key", allow_missing=True)[1]) < 2:
         reason = reason or "the cells do not fall into distinct types"
         _leave_out(adata, f"The work within cell types was left out: {reason}.")

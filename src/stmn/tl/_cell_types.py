@@ -139,6 +139,7 @@ def run_cell_types(
     reference: AnnData | str | PathLike[str] | None = None,
     reference_key: str | None = None,
     markers: Mapping[str, Collection[str]] | None = None,
+    warns_of_one: bool = True,
 ) -> list[Result]:
     """`cell_types`, up to storing."""
     if reference is not None and markers is not None:
@@ -176,7 +177,7 @@ def run_cell_types(
         say(f"Left {count(n_unlabeled, 'cell')} with no type: debris, too few molecules, or between two types.")
     if named_from and len(unnamed):
         warn(f"Nothing in `{named_from}` fits the types {first_few(unnamed, 20)}, so they are named by their markers.")
-    elif n_types is None and len(names) == 1 and not named_from:
+    elif warns_of_one and n_types is None and len(names) == 1 and not named_from:
         warn("The cells do not fall into distinct lineages, so all have one type. Set `n_types` to divide them anyway.")
     params = {"n_types": len(names), "named_from": named_from, "reference_key": reference_key}
     record = {
