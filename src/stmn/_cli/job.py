@@ -78,8 +78,9 @@ def _run(
         write_h5ad(adata, folder / "result.h5ad")
     click.echo("\n".join(["", *_summary(adata, tables, findings, fdr, console), ""]))
     click.echo(f"The results are in {output}:")
-    for name in (name for name in CONTENTS if (output / name).exists()):
-        click.echo(f"  {name:<24}{CONTENTS[name]}")
+    written = [name for name in CONTENTS if (output / name).exists()]
+    for name in written:
+        click.echo(f"  {name:<{max(map(len, written))}}  {CONTENTS[name]}")
     click.echo(f"\nOpen {(output / 'report.html').resolve().as_uri()}")
 
 

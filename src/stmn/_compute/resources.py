@@ -5,6 +5,7 @@ import math
 import os
 import sys
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 
 import numba
@@ -36,7 +37,7 @@ def memory_limit() -> int:
 
 def working_memory() -> int:
     """The bytes that running tasks may take together: an eighth of the limit, and at most half of what is free."""
-    machine, process = psutil.virtual_memory(), psutil.Process()
+    machine, process = psutil.virtual_memory(), _process(os.getpid())
     limit, used = memory_limit(), process.memory_info()
     free = min(machine.available, limit - used.rss)
     if hasattr(psutil, "RLIMIT_AS") and (address_space := process.rlimit(psutil.RLIMIT_AS)[0]) > 0:  # `ulimit -v`
@@ -55,7 +56,7 @@ def keep_freed_memory() -> None:
 
 def resident_memory() -> int:
     """The bytes that this process holds."""
-    return psutil.Process().memory_info().rss
+    return _process(os.getpid()).memory_info().rss
 
 
 def release_freed_memory() -> None:
@@ -63,6 +64,9 @@ def release_freed_memory() -> None:
     if sys.platform == "linux":
         with suppress(AttributeError):  # other C libraries have no such function
             ctypes.CDLL(None).malloc_trim(0)
+
+
+_process = cache(psutil.Process)  # making one reads several files
 
 
 def _groups(controller: str) -> list[Path]:

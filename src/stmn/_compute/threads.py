@@ -49,7 +49,9 @@ class Threads:
     """
 
     def __init__(self, n_jobs: int | None = None) -> None:
-        self.count: int = n_jobs if n_jobs is not None and n_jobs > 0 else usable_cores()
+        if n_jobs is None or n_jobs <= 0:
+            n_jobs = usable_cores() if (outer := _POOL.get()) is None else outer.n_threads
+        self.count: int = n_jobs
 
     def __enter__(self) -> Self:
         self._stack, self._bytes_at_start = ExitStack(), resident_memory()

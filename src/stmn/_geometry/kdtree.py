@@ -86,7 +86,7 @@ def _build(points: np.ndarray, rows: np.ndarray, spans: np.ndarray, boxes: np.nd
         widest, width = 0, -1.0
         for axis in range(3):
             low, high = np.inf, -np.inf
-            for point in range(start, stop):
+            for point in range(np.uint64(start), np.uint64(stop)):
                 low, high = min(low, points[point, axis]), max(high, points[point, axis])
             boxes[node, 0, axis], boxes[node, 1, axis] = low, high
             if high - low > width:
@@ -204,16 +204,16 @@ def _nearest(
         x, y, z = points[query, 0], points[query, 1], points[query, 2]
         rank_limit = ranks[query] if earlier else len(ranks)
         found, squares = neighbors[rows[query]], distances[rows[query]]
-        nodes[0], bounds[0], depth = 1, 0.0, 1
+        nodes[0], bounds[0], depth, reach, n_found = 1, 0.0, 1, np.inf, 0
         while depth > 0:
             depth -= 1
-            node, bound = nodes[depth], bounds[depth]
-            if lowest_ranks[node] >= rank_limit or bound > squares[k - 1]:
+            node, bound = np.uint32(nodes[depth]), bounds[depth]  # unsigned, so not tested for wrapping
+            if lowest_ranks[node] >= rank_limit or bound > reach:
                 continue
-            if bound == squares[k - 1] and lowest_ranks[node] > ranks[found[k - 1]]:
+            if bound == reach and lowest_ranks[node] > ranks[found[k - 1]]:
                 continue  # without this, a pile of equal points would take quadratic time
             if node < n_leaves:
-                near, far = 2 * node, 2 * node + 1
+                near, far = np.uint32(2 * node), np.uint32(2 * node + 1)
                 to_near = _squared_distance_to_box(boxes, near, x, y, z)
                 to_far = _squared_distance_to_box(boxes, far, x, y, z)
                 if to_far < to_near or (to_far == to_near and lowest_ranks[far] < lowest_ranks[near]):
@@ -221,20 +221,20 @@ def _nearest(
                 nodes[depth], bounds[depth], nodes[depth + 1], bounds[depth + 1] = far, to_far, near, to_near
                 depth += 2
                 continue
-            for point in range(spans[node, 0], spans[node, 1]):
-                square = _squared_distance(points, point, x, y, z)
-                if square > squares[k - 1] or ranks[point] >= rank_limit or point == query:
+            for point in range(np.uint64(spans[node, 0]), np.uint64(spans[node, 1])):
+                square, rank = _squared_distance(points, point, x, y, z), ranks[point]
+                if (square > reach) | (rank >= rank_limit) | (point == np.uint64(query)):
                     continue
-                slot = k
-                while slot > 0 and (
-                    square < squares[slot - 1]
-                    or (square == squares[slot - 1] and ranks[point] < ranks[found[slot - 1]])
-                ):
-                    slot -= 1
-                    if slot + 1 < k:
-                        found[slot + 1], squares[slot + 1] = found[slot], squares[slot]
-                if slot < k:
-                    found[slot], squares[slot] = point, square
+                if square == reach and rank > ranks[found[k - 1]]:
+                    continue
+                slot, n_found = min(n_found, k - 1), n_found + 1
+                while slot > 0:
+                    before = np.uint32(slot - 1)
+                    if square > squares[before] or (square == squares[before] and rank > ranks[found[before]]):
+                        break
+                    found[np.uint32(slot)], squares[np.uint32(slot)], slot = found[before], squares[before], slot - 1
+                found[slot], squares[slot] = point, square
+                reach = squares[k - 1]
 
 
 def median_splits(points: np.ndarray, depth: int) -> np.ndarray:

@@ -26,8 +26,10 @@ def _add_entries(
     indptr: np.ndarray, columns: np.ndarray, entries: np.ndarray, groups: np.ndarray, sums: np.ndarray
 ) -> None:
     for row in range(len(groups)):
-        for entry in range(indptr[row], indptr[row + 1] if groups[row] >= 0 else indptr[row]):
-            sums[groups[row], columns[entry]] += entries[entry]
+        if groups[row] >= 0:
+            own = sums[groups[row]]
+            for entry in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):  # so not tested for wrapping
+                own[np.uint32(columns[entry])] += entries[entry]
 
 
 class GeneMoments(NamedTuple):

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 _FIRST_RANK, MAX_RANK = 96, 256
 _KRYLOV_WIDTH = 32  # columns to a product, which fill the lanes of a sparse one
-# Dimensions of the Krylov space. With these, the tissues of docs/benchmarks/coexpression.md have their exact rank.
+# Dimensions of the Krylov space. On the public whole transcriptomes, 1,400 find at most one more factor.
 _ROUGH_DIMENSIONS, _SPARE_DIMENSIONS, _DIMENSIONS_PER_FACTOR, _MOST_DIMENSIONS = 128, 192, 3, 768
 _MOST_GENES_FOR_EXACT_FACTORS = 500
 _WORTH_MORE = 1.1  # the last eigenvalue at hand, over the noise edge, beyond which more are computed
@@ -191,7 +191,8 @@ def _ritz_pairs(
     if (n_varying := int(varies.sum())) <= _MOST_GENES_FOR_EXACT_FACTORS:
         basis = np.zeros((len(varies), n_varying), dtype=np.float32)
         basis[varies] = np.eye(n_varying)
-        reduced = times(basis)[varies].astype(float)
+        # Each product holds cells × columns, so all columns at once would make the residuals dense.
+        reduced = np.hstack([times(basis[:, run]) for run in slices(n_varying, _KRYLOV_WIDTH)])[varies].astype(float)
         eigenvalues, rotation = leading_eigenpairs((reduced + reduced.T) / 2, n_varying)
         return _Eigenpairs(np.maximum(eigenvalues, 0), basis, rotation)
     most, runs = min(_MOST_DIMENSIONS, n_varying - 2 * _KRYLOV_WIDTH), slices(len(varies), _GENES_PER_TASK)
