@@ -51,7 +51,7 @@ def main() -> None:
     warnings.simplefilter("ignore")
     logging.getLogger("stmn").setLevel("ERROR")
     n_runs, n_seeds = (1, 1) if is_quick else (6, 5)
-    (times,) = whole_analysis("xenium_mouse_brain").values()
+    ((_, _, *times),) = whole_analysis("xenium_mouse_brain").values()
     rows = [
         *([] if is_quick else published_programs()),
         *simulated_types(n_runs),

@@ -24,7 +24,6 @@ from threadpoolctl import threadpool_limits
 import stmn
 from benchmarks.common import read_data
 from benchmarks.speed_tissues import simulated
-from stmn._study import fitting
 
 _MOST_PCA_GENES = 2000
 _N_TURNS = 3
@@ -121,12 +120,15 @@ def in_turns(*paths: str) -> dict[str, list[float]]:
     return results
 
 
-def whole_analysis(*names: str) -> dict[str, list[float]]:
-    """For each public tissue, the median times of `tl.analyze` and of Scanpy's clustering, from the same counts."""
-    jobs = analysis, clustering
+def whole_analysis(*tissues: str) -> dict[str, list[float]]:
+    """For each public tissue or file, its shape and the median times of `tl.analyze` and of Scanpy's clustering."""
+    jobs, results = (analysis, clustering), {}
     for job in jobs:
         job(stmn.datasets.segmented_cells(9000, 400))
-    return {name: _take_turns(jobs, stmn.pp.clean(read_data(name), copy=True)) for name in names}
+    for tissue in tissues:
+        adata = stmn.pp.clean(ad.read_h5ad(tissue) if tissue.endswith(".h5ad") else read_data(tissue), copy=True)
+        results[tissue] = [*adata.shape, *_take_turns(jobs, adata)]
+    return results
 
 
 def _take_turns(jobs: tuple[Callable, ...], adata: ad.AnnData) -> list[float]:
@@ -167,6 +169,8 @@ def many_samples(n_samples: str) -> dict[str, float]:
 
 def many_groups(folder: str) -> dict[str, float]:
     """The fits and the peak memory of comparing 30 groups on 300 genes in 3,000 cells, and of writing the report."""
+    from stmn._study import fitting  # which the earlier release, that `alone` also runs on, does not have
+
     adata = stmn.datasets.layered_tissue(n_cells=3000, n_genes=300)
     adata.obs["group"] = (np.arange(3000) % 30).astype(str)
     stmn.tl.fit(adata, progress=False)

@@ -4,14 +4,16 @@ The job is `tl.fit` then `tl.spectral_domains` with their defaults, on the tissu
 Peak memory is that of the whole process, with the interpreter and the input. BANKSY needs the extra `benchmark`.
 """
 
+import io
 import json
 import os
 import subprocess
 import sys
+import tarfile
 import tempfile
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from pathlib import Path
 
@@ -22,12 +24,23 @@ import psutil
 
 import stmn
 from benchmarks import numpy_sweep
+from benchmarks.coexpression_scale import draw_tissue
 from benchmarks.common import ROOT, argument_parser, print_table, read_data
 from benchmarks.jobs import seconds
-from benchmarks.speed_tissues import public, shallow_slide, simulated, small_sections, write_merscope, write_study
+from benchmarks.speed_tissues import (
+    bin_counts,
+    public,
+    section_counts,
+    shallow_slide,
+    simulated,
+    small_sections,
+    write_merscope,
+    write_study,
+)
 from benchmarks.starmap import SHARED_GENES
 
 MEMORY_CAP = 0.75 * psutil.virtual_memory().total
+EARLIER_RELEASE = "96baf85"
 Figures = Iterator[tuple[str, float]]
 
 
@@ -87,14 +100,16 @@ class Bench:
         files = {name: self._file(public, name) for name in ("xenium_mouse_brain", "cosmx_lung9")}
         files["shallow slide"] = self._file(shallow_slide, 79_000 // self._divisor, 477)
         files["36 sections"] = self._file(small_sections, 36, 14_000 // self._divisor)
-        for name, (n_cells, n_genes, *times) in zip(files, run("in_turns", *files.values()).values(), strict=True):
-            yield from _ratio(f"{name}, {n_cells:,} × {n_genes:,}", *times, "scanpy")
+        return _in_turns("in_turns", files)
 
     def analysis(self) -> Figures:
         """Seconds of `tl.analyze`, beside Scanpy's clustering."""
-        names = "xenium_mouse_brain", "xenium_breast", "cosmx_lung9", "st_her2_breast", "st_fetal_heart"
-        for name, times in run("whole_analysis", *names).items():
-            yield from _ratio(name, *times, "scanpy")
+        names = "xenium_mouse_brain", "cosmx_lung9", "xenium_breast", "st_her2_breast", "st_fetal_heart"
+        tissues: dict[str, object] = {name: name for name in (*names, "st_mouse_liver")}
+        tissues["36 sections"] = self._file(section_counts, 36, 14_000 // self._divisor)
+        tissues["36 simulated sections"] = self._file(draw_tissue, 14_000 // self._divisor, 18_000, 36)
+        tissues["bins"] = self._file(bin_counts, 50_000 // self._divisor)
+        return _in_turns("whole_analysis", tissues)
 
     def command(self) -> Figures:
         """`stmn run` on segmented cells."""
@@ -145,6 +160,16 @@ class Bench:
         small, large = (self._alone("stmn", n_cells) for n_cells in (self._n_cells, 10 * self._n_cells))
         yield from ((f"{10 * self._n_cells:,} cells: {unit}", value) for unit, value in large.items())
         yield f"time over that of {self._n_cells:,} cells", large["seconds"] / small["seconds"]
+
+    def release(self) -> Figures:
+        """A million cells, beside version 0.2.0 from this repository's history."""
+        archive = subprocess.run(["git", "archive", EARLIER_RELEASE, "src"], cwd=ROOT, check=True, capture_output=True)
+        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+            files.extractall(folder := self._folder / EARLIER_RELEASE, filter="data")
+        path = self._file(simulated, 10 * self._n_cells, 300)
+        theirs = run("alone", "stmn", path, PYTHONPATH=str(folder / "src"))
+        for unit, ours in self._alone("stmn", 10 * self._n_cells).items():
+            yield from _ratio(unit, ours, theirs[unit], "0.2.0")
 
     def genes(self) -> Figures:
         """2,000 genes."""
@@ -208,6 +233,11 @@ class Bench:
         yield "milliseconds: stmn", 1000 * compiled
         yield "milliseconds: batched NumPy", 1000 * batched
         yield "batched NumPy / stmn", batched / compiled
+
+
+def _in_turns(job: str, tissues: Mapping[str, object]) -> Figures:
+    for name, (n_cells, n_genes, *times) in zip(tissues, run(job, *tissues.values()).values(), strict=True):
+        yield from _ratio(f"{name}, {n_cells:,} × {n_genes:,}", *times, "scanpy")
 
 
 def _memory(name: str, studies: list[Path], store_obsp: bool) -> Figures:

@@ -45,7 +45,11 @@ def test_residuals_match_a_regression_in_each_sample():
             np.testing.assert_allclose(block, expected[cells], atol=1e-5)
         np.testing.assert_allclose(residuals.times(np.eye(12), threads), expected, atol=1e-4)
         np.testing.assert_allclose(residuals.gram_times(np.eye(12), threads), expected.T @ expected, atol=1e-3)
-        assert residuals.sums_of_squares(threads, bar)[1, 0] == 0
+        squares = residuals.sums_of_squares(threads, bar)
+        np.testing.assert_allclose(squares, [samples == 0, samples == 1] @ expected**2, atol=1e-3)
+        assert squares[1, 0] == 0
+        weights = rng.random(12)
+        np.testing.assert_allclose(residuals.squares_of_cells(weights, threads, bar), expected**2 @ weights, rtol=1e-4)
     assert residuals.degrees_of_freedom == 146
 
 
@@ -84,6 +88,24 @@ def test_the_number_of_factors_and_their_correlations_are_found(n_genes, rank):
     modelled = factors.loadings @ factors.loadings.T
     assert np.abs(modelled[within] - 0.49).sum() <= 0.06 * within.sum()
     assert np.abs(modelled[~within]).mean() < 0.02
+
+
+def test_the_factors_of_many_genes_are_those_of_an_exact_decomposition(monkeypatch):
+    rng = np.random.default_rng(0)
+    values = rng.normal(size=(1000, 8)) @ (rng.normal(size=(8, 900)) * np.geomspace(0.5, 0.1, 8)[:, None])
+    correlation = np.corrcoef((values + rng.normal(size=values.shape)).T).astype(np.float32)
+    arguments = correlation.__matmul__, rng.uniform(0.5, 1, 900), 1000, lambda count: rng.normal(size=(900, count))
+    found = fit_factors(*arguments)
+    monkeypatch.setattr("stmn._stats.components._MOST_GENES_FOR_EXACT_FACTORS", 900)
+    exact = fit_factors(*arguments)
+    np.testing.assert_allclose(found.eigenvalues[:8], exact.eigenvalues[:8], rtol=0.01)
+    np.testing.assert_allclose(*(own.loadings[:, :8] @ own.loadings[:, :8].T for own in (found, exact)), atol=0.01)
+
+
+def test_few_columns_of_the_residuals_are_dense_at_once():
+    widths = []
+    fit_factors(lambda right: widths.append(right.shape[1]) or right, np.ones(400), 1000, lambda n: np.ones((400, n)))
+    assert max(widths) <= 32
 
 
 def test_the_largest_values_of_each_row():

@@ -66,6 +66,28 @@ def test_every_step_stores_the_input_that_the_analysis_was_given():
     assert all(list(adata.uns[key]["params"]["covariates"]) == ["area"] for key in adjusted)
 
 
+def test_results_and_messages_do_not_depend_on_the_threads(contents, capsys):
+    outcomes = []
+    for n_jobs in (1, 3):
+        adata = cells(1500, 330, n_types=3, n_samples=2)
+        adata.obs["edge"] = "nowhere"  # one label has no border, so the gradients are refused
+        with pytest.warns(UserWarning) as caught:
+            stmn.tl.analyze(adata, along=("edge", "nowhere"), n_jobs=n_jobs, progress=False)
+        outcomes.append((contents(adata), capsys.readouterr().out, [str(own.message) for own in caught]))
+    assert {"stmn_cell_type", "stmn_coexpression", "stmn_gene_programs", "stmn_neighbor_effects"} <= set(adata.uns)
+    assert outcomes[0] == outcomes[1]
+
+
+def test_a_fit_on_the_types_that_it_finds_anew_waits_for_them():
+    adata = cells(900, 80, n_types=3)
+    stmn.tl.cell_types(adata, n_types=2)
+    stmn.tl.analyze(adata, covariates="stmn_cell_type", n_domains=2, n_jobs=2)
+    after = adata.copy()
+    stmn.tl.fit(after, covariates="stmn_cell_type")
+    assert adata.obs["stmn_cell_type"].nunique() == 3
+    pd.testing.assert_frame_equal(stmn.get.gene_correlation(adata), stmn.get.gene_correlation(after))
+
+
 def test_a_tool_takes_the_counts_and_samples_of_the_fit_but_not_values_without_counts():
     adata = study()
     adata.layers["counts"], adata.layers["scaled"] = adata.X.copy(), sc.pp.scale(adata.X.toarray())

@@ -33,10 +33,12 @@ def analysed():
     return within_types(cells(4000, n_effects=4, depth=300))
 
 
-def test_the_mixture_weights_are_those_of_a_dense_em():
+@pytest.mark.parametrize("n_sources", [4, 32, 70])
+def test_the_mixture_weights_are_those_of_a_dense_em(n_sources):
     rng = np.random.default_rng(0)
-    counts, profiles = rng.poisson(1, (30, 12)).astype(np.float32), rng.dirichlet(np.ones(12), 4).astype(np.float32)
-    prior = rng.uniform(0.1, 1, (30, 4)).astype(np.float32)
+    counts = rng.poisson(1, (30, 12)).astype(np.float32)
+    profiles = rng.dirichlet(np.ones(12), n_sources).astype(np.float32)
+    prior = rng.uniform(0.1, 1, (30, n_sources)).astype(np.float32)
     expected = start = prior / prior.sum(axis=1, keepdims=True)
     for _ in range(5):
         expected = expected * ((counts / (expected @ profiles)) @ profiles.T) + prior

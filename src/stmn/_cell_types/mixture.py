@@ -84,7 +84,7 @@ def without_foreign(counts: sparse.csr_matrix, chances: np.ndarray) -> sparse.cs
 
 
 @compiled_inner
-def _mixed_share(weights: np.ndarray, cell: int, rates: np.ndarray, gene: int) -> float:
+def _mixed_share(weights: np.ndarray, cell: int, rates: np.ndarray, gene: int) -> np.float32:
     """Both arrays have the sources in whole runs of lanes."""
     total = np.float32(1e-30) + dot(load(weights, cell, 0), load(rates, gene, 0))
     for start in range(_LANES, rates.shape[1], _LANES):

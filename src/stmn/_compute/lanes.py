@@ -33,7 +33,7 @@ def aligned_zeros(n_rows: int, least_width: int, dtype: DTypeLike) -> np.ndarray
 
 def padded_copy(values: np.ndarray, dtype: DTypeLike) -> np.ndarray:
     """`aligned_zeros` that begin with the columns of `values`."""
-    copy = aligned_zeros(*values.shape, dtype)
+    copy = aligned_zeros(len(values), values.shape[1], dtype)
     copy[:, : values.shape[1]] = values
     return copy
 

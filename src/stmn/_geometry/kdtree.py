@@ -127,7 +127,7 @@ def _squared_distance(points: np.ndarray, point: int, x: float, y: float, z: flo
 
 
 @compiled_inner
-def _squared_distance_to_box(boxes: np.ndarray, node: int, x: float, y: float, z: float) -> float:
+def _squared_distance_to_box(boxes: np.ndarray, node: int | np.uint32, x: float, y: float, z: float) -> float:
     along_x = max(max(boxes[node, 0, 0] - x, x - boxes[node, 1, 0]), 0.0)
     along_y = max(max(boxes[node, 0, 1] - y, y - boxes[node, 1, 1]), 0.0)
     along_z = max(max(boxes[node, 0, 2] - z, z - boxes[node, 1, 2]), 0.0)

@@ -34,7 +34,9 @@ def sparse_product(
     return product
 
 
-def _layout(indptr: np.ndarray, columns: np.ndarray, entries: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, ...]:
+def _layout(
+    indptr: np.ndarray, columns: np.ndarray, entries: np.ndarray, values: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """One set of types, so that little is compiled."""
     return np.asarray(indptr, np.int64), np.asarray(columns, np.int32), np.asarray(entries, values.dtype)
 

@@ -45,7 +45,7 @@ class Residuals:
         self._expression, self._whitening = expression, whitening.astype(np.float32)
         self.n_genes, self.sample_cells = expression.n_genes, sample_cells
         whitened = whitening @ terms
-        self.basis = np.zeros(terms.shape, dtype=np.float32)
+        self.basis: np.ndarray = np.zeros(terms.shape, dtype=np.float32)
         """Of the whitened terms, orthonormal within each sample."""
         for cells in self.sample_cells:
             norms = np.linalg.norm(whitened[cells], axis=0)
@@ -141,7 +141,8 @@ class Residuals:
     @cached_property
     def _sparse_basis(self) -> tuple[sparse.csr_array, sparse.csr_array]:
         """Cells × the terms of all samples, and its transpose."""
-        (n_cells, n_terms), samples = self.basis.shape, np.zeros(len(self.basis), dtype=np.int64)
+        n_cells, n_terms = self.basis.shape
+        samples = np.zeros(n_cells, dtype=np.int64)
         for sample, cells in enumerate(self.sample_cells):
             samples[cells] = sample
         columns, starts = samples[:, None] * n_terms + np.arange(n_terms), np.arange(n_cells + 1) * n_terms

@@ -39,7 +39,7 @@ _Result = TypeVar("_Result")
 
 N_FITTED_GENES, FEWEST_FITTED_GENES = 300, 3
 TYPE_SETTINGS = Settings(store_obsp=False, spatial_mean=True)
-_BYTES_OF_A_FIT, _BYTES_PER_CELL = 10**8, 4000  # about the most that the work on one type holds
+_BYTES_OF_A_FIT, _BYTES_PER_CELL = 10**8, 4000  # generous; they only decide how many types run at once
 
 
 @dataclass

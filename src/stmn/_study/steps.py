@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from stmn._store.records import Result
     from stmn._study.call import Call
 
-_BYTES_PER_CELL, _BYTES_PER_VALUE = 2000, 8  # about the most that a step holds, in docs/benchmarks/speed.md
+_BYTES_PER_CELL, _BYTES_PER_VALUE = 2000, 8  # a step held up to 2.8 GB for a million cells with 10⁸ counts
 
 
 class Step(NamedTuple):

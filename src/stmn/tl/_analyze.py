@@ -94,10 +94,11 @@ def analyze(
 ) -> AnnData | None:
     """Run every step that suits the data, as `stmn run` does, and say why any was left out.
 
-    Segmented cells get types, and spots get their types' shares if there is a reference. Then come the fit, the
-    domains, co-expression if there are more genes than were fitted, the modules and the gene programs. Within types,
-    the networks and the effects of neighbours follow. `along` adds gradients. With `groupby`, the networks are
-    compared, and if the groups are conditions, so are the genes, the programs and the shares of domains and types.
+    Every tissue gets the fit, domains, modules and gene programs, and co-expression if it has more genes than were
+    fitted. Segmented cells get types, and within them networks and the effects of neighbours. Spots get their types'
+    shares if there is a reference. `along` adds gradients. With `groupby`, the networks are compared, and if the groups
+    are conditions, so are the genes, the programs and the shares of domains and types. Steps that do not need each
+    other run side by side if memory allows.
 
     Parameters
     ----------
