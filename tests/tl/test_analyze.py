@@ -78,12 +78,12 @@ def test_results_and_messages_do_not_depend_on_the_threads(contents, capsys):
     assert outcomes[0] == outcomes[1]
 
 
-def test_a_fit_on_the_types_that_it_finds_anew_waits_for_them():
+def test_a_fit_waits_for_the_new_types_if_it_takes_a_column_of_theirs():
     adata = cells(900, 80, n_types=3)
     stmn.tl.cell_types(adata, n_types=2)
-    stmn.tl.analyze(adata, covariates="stmn_cell_type", n_domains=2, n_jobs=2)
+    stmn.tl.analyze(adata, covariates="stmn_cell_type_confidence", n_domains=2, n_jobs=2)
     after = adata.copy()
-    stmn.tl.fit(after, covariates="stmn_cell_type")
+    stmn.tl.fit(after, covariates="stmn_cell_type_confidence")
     assert adata.obs["stmn_cell_type"].nunique() == 3
     pd.testing.assert_frame_equal(stmn.get.gene_correlation(adata), stmn.get.gene_correlation(after))
 
