@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 _SPARE_CANDIDATES = 10
 _DIRECT_VARIANCE = 0.05  # the prior sum of a gene's squared correlations beyond the factors
 _LEAST_SCALE = 0.3  # the chance correlations of rarer genes would crowd out the other candidates
-_MOST_HUBS = 4000  # on the whole transcriptomes of docs/benchmarks/coexpression.md, 3,000 lose no significant pair
+_MOST_HUBS = 4000  # docs/methods/coexpression.md says what is lost on four whole transcriptomes
 # A gene detected in this many cells has half weight. Else rare genes that meet in one cell would pass for a factor.
 _HALF_WEIGHT_DETECTIONS = 200
 
