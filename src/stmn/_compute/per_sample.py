@@ -16,6 +16,7 @@ from uuid import uuid4
 import numpy as np
 from scipy import sparse
 
+from stmn._compute.resources import keep_freed_memory
 from stmn._compute.threads import Threads
 from stmn._compute.workers import wait_for_workers
 
@@ -165,6 +166,7 @@ def _bind(function: Callable, shared: dict[str, Any]) -> Callable:
 
 
 def _apply(own: list, function: Callable, sample: _Sized) -> _Sized:
+    keep_freed_memory()
     return _Sized(function(sample.value, *own))
 
 

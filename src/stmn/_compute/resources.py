@@ -9,11 +9,11 @@ from functools import cache
 from pathlib import Path
 
 import numba
-import numpy as np
 import psutil
 
 _CONTROL_GROUPS = Path("/sys/fs/cgroup")
 _MEMBERSHIP = Path("/proc/self/cgroup")
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from malloc.h
 
 
 def usable_cores() -> int:
@@ -45,13 +45,15 @@ def working_memory() -> int:
     return max(min(limit // 8, free // 2), 0)
 
 
+@cache
 def keep_freed_memory() -> None:
     """Have glibc reuse the memory of temporary arrays, in place of asking the system for new pages each time.
 
-    It raises its thresholds for that to the largest block yet freed, up to 32 MiB (see `M_MMAP_THRESHOLD` in
-    mallopt(3)). That spares a fit nine page faults in ten. The block is never touched, so it costs nothing.
+    The thresholds are the highest that it would reach by itself (see mallopt(3)), which on a Dask worker it is told not
+    to do. That spares a fit nine page faults in ten.
     """
-    np.empty(31 << 20, dtype=np.uint8)
+    _call_glibc("mallopt", _M_MMAP_THRESHOLD, 32 << 20)
+    _call_glibc("mallopt", _M_TRIM_THRESHOLD, 64 << 20)
 
 
 def resident_memory() -> int:
@@ -61,9 +63,13 @@ def resident_memory() -> int:
 
 def release_freed_memory() -> None:
     """Have glibc give back what was freed between arrays still in use. It keeps 0.9 GB after a million cells."""
+    _call_glibc("malloc_trim", 0)
+
+
+def _call_glibc(name: str, *arguments: int) -> None:
     if sys.platform == "linux":
         with suppress(AttributeError):  # other C libraries have no such function
-            ctypes.CDLL(None).malloc_trim(0)
+            getattr(ctypes.CDLL(None), name)(*arguments)
 
 
 _process = cache(psutil.Process)  # making one reads several files
