@@ -6,6 +6,7 @@ import time
 import pytest
 
 from stmn._compute import Threads
+from stmn._compute.pool import Pool, is_within_task
 
 PATIENCE = 20  # seconds, after which a thread that waits for another gives up
 
@@ -34,7 +35,10 @@ def test_a_thread_that_has_finished_helps_with_the_blocks_of_another():
 
 
 @pytest.mark.parametrize("error", [ValueError, KeyboardInterrupt])
-def test_an_error_ends_the_work_beside_it_and_leaves_no_thread(error):
+@pytest.mark.parametrize("delay", [0, 0.1], ids=["in either thread", "not in the calling thread"])
+def test_an_error_ends_the_work_beside_it_and_leaves_no_thread(error, delay, monkeypatch):
+    result = Pool.result
+    monkeypatch.setattr(Pool, "result", lambda *own: (is_within_task() or time.sleep(delay), result(*own))[1])
     has_started, rounds, before = threading.Event(), [], threading.active_count()
 
     def fail():

@@ -6,6 +6,7 @@ into blocks, while no more threads are ever busy than were asked for. `concurren
 
 from __future__ import annotations
 
+import sys
 from concurrent.futures import CancelledError
 from contextvars import ContextVar, copy_context
 from threading import Condition, Thread
@@ -14,28 +15,41 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from collections.abc import Callable, Collection
 
-_BATCHES: ContextVar[tuple[object, ...]] = ContextVar("batches", default=())
+_PLACES: ContextVar[tuple[tuple[Batch, int], ...]] = ContextVar("places", default=())
 
 
 def is_within_task() -> bool:
     """Whether other tasks may be running beside this code."""
-    return bool(_BATCHES.get())
+    return bool(_PLACES.get())
+
+
+class Batch:
+    """Tasks whose results are taken in order, so that those after one that failed are of no use."""
+
+    n_tasks = 0
+    first_failed = sys.maxsize
 
 
 class Task:
     """One call, in the context variables of the code that asked for it."""
 
-    def __init__(self, work: Callable[[], Any], batch: object) -> None:
-        self.batches = (*_BATCHES.get(), batch)
-        """Its own, after those of the tasks that it is part of."""
+    def __init__(self, work: Callable[[], Any], batch: Batch) -> None:
+        self.batch, self.number, batch.n_tasks = batch, batch.n_tasks, batch.n_tasks + 1
+        self.places = (*_PLACES.get(), (batch, self.number))
+        """Its batch and number, after those of the tasks that it is part of."""
         self.is_done, self._work, self._context = False, work, copy_context()
         self.result: Any = None
         self.error: BaseException | None = None
 
+    @property
+    def is_pending(self) -> bool:
+        """Whether its result is still to come, and of use."""
+        return not self.is_done and all(number <= batch.first_failed for batch, number in self.places)
+
     def run(self) -> None:
         """Keep the result or the error."""
         try:
-            self._context.run(_BATCHES.set, self.batches)
+            self._context.run(_PLACES.set, self.places)
             self.result = self._context.run(self._work)
         except BaseException as error:  # noqa: BLE001  # the thread that waits for it raises it
             self.error = error
@@ -49,8 +63,8 @@ class Pool:
         self._waiting: list[Task] = []
         self._threads: list[Thread] = []
 
-    def submit(self, work: Callable[[], Any], batch: object) -> Task:
-        """Queue a call. Those of one `batch` are waited for together."""
+    def submit(self, work: Callable[[], Any], batch: Batch) -> Task:
+        """Queue a call."""
         with self._changed:
             self._waiting.append(task := Task(work, batch))
             if len(self._threads) < min(self.n_threads - 1, len(self._waiting)) and not self._is_closed:
@@ -93,9 +107,9 @@ class Pool:
     def _take(self, awaited: Task | None) -> Task | None:
         """The oldest task, or the oldest that is part of the batch of `awaited`. `None` once there is no more need."""
         with self._changed:
-            while not (self._is_closed or (awaited is not None and awaited.is_done)):
+            while not self._is_closed and (awaited is None or awaited.is_pending):
                 for place, task in enumerate(self._waiting):
-                    if awaited is None or awaited.batches[-1] in task.batches:
+                    if awaited is None or any(batch is awaited.batch for batch, _ in task.places):
                         return self._waiting.pop(place)
                 self._changed.wait()
         return None
@@ -104,4 +118,6 @@ class Pool:
         task.run()
         with self._changed:
             task.is_done = True
+            if task.error is not None:
+                task.batch.first_failed = min(task.batch.first_failed, task.number)
             self._changed.notify_all()

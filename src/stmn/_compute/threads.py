@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
-from stmn._compute.pool import Pool, is_within_task
+from stmn._compute.pool import Batch, Pool, is_within_task
 from stmn._compute.resources import (
     keep_freed_memory,
     release_freed_memory,
@@ -81,7 +81,7 @@ class Threads:
 
         If a task needs `task_bytes` of memory, no more are in hand than fit, though threads may then stand idle.
         """
-        items, most_in_hand, pool, batch = list(items), 2 * self.count + 1, _POOL.get(), object()
+        items, most_in_hand, pool, batch = list(items), 2 * self.count + 1, _POOL.get(), Batch()
         if task_bytes and min(self.count, len(items)) > 1:
             most_in_hand = min(most_in_hand, working_memory() // task_bytes)
         if pool is None or min(self.count, len(items), most_in_hand) <= 1:

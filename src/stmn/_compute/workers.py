@@ -10,6 +10,8 @@ from queue import Empty, Full, Queue
 from threading import Event
 from typing import TYPE_CHECKING, Any
 
+from stmn._compute.resources import keep_freed_memory
+
 if TYPE_CHECKING:
     from collections.abc import Callable, Iterator
 
@@ -116,8 +118,13 @@ class Scattered:
                 # The scheduler deals scattered data out in turn, to those workers that are up at that moment.
                 [self._held[index]] = self._client.scatter([self._loaders[index]()], hash=False)
             own = (values[index] for values in arguments)
-            running.append(self._client.submit(function, self._held[index], *own, sent, pure=False))
+            running.append(self._client.submit(_on_worker, function, self._held[index], *own, sent, pure=False))
             if len(running) > 4 * n_threads:  # results are genes × genes, so they must not pile up
                 yield running.popleft().result()
         while running:
             yield running.popleft().result()
+
+
+def _on_worker(function: Callable[..., Any], *arguments: Any) -> Any:
+    keep_freed_memory()
+    return function(*arguments)

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 from scipy import sparse
 
-from stmn._compute import slices
-from stmn._compute.block_sizes import CHUNK_VALUES
+from stmn._compute import Threads, slices
+from stmn._compute.block_sizes import CHUNK_VALUES, TASK_VALUES
 from stmn._compute.workers import as_computed
 from stmn._input.checks.arguments import MAX_MAGNITUDE
 from stmn._input.checks.messages import first_few
@@ -91,10 +91,12 @@ def map_chunks(
     With Dask the function runs where the chunk is, so it should give back no more than is needed.
     """
     if is_random_access(matrix):
-        rows = take_genes(matrix, genes)
+        rows = _as_rows(matrix, genes)
         per_cell = 1 + rows.matrix.size // max(rows.shape[0], 1) if sparse.issparse(rows.matrix) else len(genes)
-        runs = slices(rows.shape[0], max(CHUNK_VALUES // 4 // per_cell, 1))
-        return ((run.start, function(run.start, rows.subset(cells=np.arange(run.start, run.stop)))) for run in runs)
+        runs = slices(rows.shape[0], max(2 * TASK_VALUES // per_cell, 1))
+        return Threads().map(  # those of any enclosing `with`
+            lambda run: (run.start, function(run.start, rows.subset(cells=np.arange(run.start, run.stop)))), runs
+        )
     if client is not None and (lazy := as_dask_array(matrix)) is not None:
         matrix = lazy
     if not hasattr(matrix, "compute"):

@@ -182,9 +182,13 @@ def fit_coexpression(
         if varies.sum() < 2:
             return varies, None
 
-        factors = residual_factors(residuals, scales, weights, name_order, rng, threads, bar)
-        smoothness = _squares_within_samples(expression, sample_cells) * scales**2
-        genes = GeneSummaries(squares, smoothness, detections, name_order, *_composition(expression, tissue))
+        def summaries() -> GeneSummaries:
+            smoothness = _squares_within_samples(expression, sample_cells) * scales**2
+            return GeneSummaries(squares, smoothness, detections, name_order, *_composition(expression, tissue))
+
+        factors, genes = threads.both(
+            lambda: residual_factors(residuals, scales, weights, name_order, rng, threads, bar), summaries
+        )
         partners = find_partners(residuals, genes, factors, n_partners, rng, threads, bar)
     return varies, Coexpression(partners, factors.loadings[varies].astype(np.float32), factors.shrinkage)
 
