@@ -16,9 +16,8 @@ from uuid import uuid4
 import numpy as np
 from scipy import sparse
 
-from stmn._compute.resources import keep_freed_memory
 from stmn._compute.threads import Threads
-from stmn._compute.workers import wait_for_workers
+from stmn._compute.workers import on_worker, wait_for_workers
 
 if TYPE_CHECKING:
     from collections.abc import Callable, Iterable, Iterator
@@ -166,8 +165,7 @@ def _bind(function: Callable, shared: dict[str, Any]) -> Callable:
 
 
 def _apply(own: list, function: Callable, sample: _Sized) -> _Sized:
-    keep_freed_memory()
-    return _Sized(function(sample.value, *own))
+    return _Sized(on_worker(function, sample.value, *own))
 
 
 def _pair(first: _Sized, second: _Sized) -> _Sized:

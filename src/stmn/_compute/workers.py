@@ -118,13 +118,14 @@ class Scattered:
                 # The scheduler deals scattered data out in turn, to those workers that are up at that moment.
                 [self._held[index]] = self._client.scatter([self._loaders[index]()], hash=False)
             own = (values[index] for values in arguments)
-            running.append(self._client.submit(_on_worker, function, self._held[index], *own, sent, pure=False))
+            running.append(self._client.submit(on_worker, function, self._held[index], *own, sent, pure=False))
             if len(running) > 4 * n_threads:  # results are genes × genes, so they must not pile up
                 yield running.popleft().result()
         while running:
             yield running.popleft().result()
 
 
-def _on_worker(function: Callable[..., Any], *arguments: Any) -> Any:
+def on_worker(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call `function` in a Dask worker, which is first set to reuse freed memory."""
     keep_freed_memory()
     return function(*arguments)

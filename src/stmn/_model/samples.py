@@ -26,7 +26,7 @@ from stmn._model.prior.kernel import Kernel
 from stmn._model.types import FittedCells
 
 if TYPE_CHECKING:
-    from collections.abc import Iterator
+    from collections.abc import Iterable, Iterator
 
     from distributed import Client
     from tqdm import tqdm
@@ -100,7 +100,7 @@ class LocalCells:
         """Give the design and the blocks these further terms."""
         self.design = self.design.with_anatomy(anatomy.gather(np.asarray))
         # In place, as the pilot may be this very list.
-        self.blocks[:] = [replace(block, anatomy=self.design.anatomy[block.cells]) for block in self.blocks]
+        self.blocks[:] = _blocks_with_anatomy(self.blocks, self.design.anatomy)
 
     def some_blocks(self, share: float) -> list[Block]:
         """Blocks of this share of the cells, in the present order."""
@@ -235,7 +235,11 @@ def _standardize(expression: Rows, index: int, positions: np.ndarray, design: De
 
 def _with_anatomy(pair: tuple[_Section, np.ndarray]) -> _Section:
     section, terms = pair
-    return replace(section, blocks=tuple(replace(block, anatomy=terms[block.cells]) for block in section.blocks))
+    return replace(section, blocks=_blocks_with_anatomy(section.blocks, terms))
+
+
+def _blocks_with_anatomy(blocks: Iterable[Block], terms: np.ndarray) -> tuple[Block, ...]:
+    return tuple(replace(block, anatomy=terms[block.cells]) for block in blocks)
 
 
 def _thin(section: _Section, *, share: float, fewest: int) -> _Pilot:
